@@ -1,0 +1,108 @@
+"""A block of time steps, and its derivative.
+
+Differentiating the loop itself would store its buffer of increments once per step. Instead the tangent is
+a second, linear march over the finished increments, by the implicit function theorem. JAX transposes that
+into the backward march, and can differentiate it again.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Float
+
+from ._arrays import contract
+from ._progress import show_bar
+from ._step import Past, Report, Scheme, State
+from ._time.history import OVERLAP, Steps
+
+Increments = Float[Array, "block+2 fields *nodes"]
+KEPT = "jaxfrac increments"  # all that a gradient keeps of a block, beside the state it starts from
+
+
+class Block(NamedTuple):
+    scheme: Scheme
+    steps: Steps
+    near: Float[Array, "block groups block+2"]
+    far: Float[Array, "block groups fields *nodes"] | None  # the past that the exponentials hold
+    state: State
+    overlap: Float[Array, "2 fields *nodes"]  # the increments just before the block
+
+
+@eqx.filter_custom_jvp
+def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Report]:
+    """`progress` is the number of steps in the whole mesh, if a bar is wanted."""
+    place = block.scheme.solver.settings.partition.place
+
+    def advance(carry: tuple[State, Increments], row: tuple[Any, ...]) -> tuple[tuple[State, Increments], Report]:
+        (state, increments), (index, step, near, far) = carry, row
+        past = _plus(contract(near, increments), far)
+        older, last = lax.dynamic_slice_in_dim(increments, index, OVERLAP)[:, 0]
+        increment, report = block.scheme.advance(step, state, past, hint=last - step.trend * older)
+        if progress:
+            show_bar(step.number, progress)
+        return (place(state + increment), place(_put(increments, index, increment))), report
+
+    rows = jnp.arange(len(block.near)), block.steps, block.near, block.far
+    (_, increments), reports = lax.scan(advance, (block.state, _buffer(block.overlap, block.near)), rows)
+    return increments, reports
+
+
+@solve_block.def_jvp
+def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress: int | None) -> tuple[Any, Any]:
+    (block,), (d_block,) = primals, tangents
+    increments, reports = solve_block(block, progress=progress)
+    increments = checkpoint_name(increments, KEPT)
+    place = block.scheme.solver.settings.partition.place
+
+    @jax.checkpoint
+    def advance(carry: tuple[State, Increments], row: tuple[Any, ...]) -> tuple[tuple[State, Increments], None]:
+        (d_state, d_increments), (index, step, d_step, near, state, past, d_past, increment) = carry, row
+        d_past = _plus(contract(near, d_increments), d_past)
+        w = increment[0] * (1 - step.offset)
+
+        def defect(scheme: Scheme, step: Steps, state: State, past: Past) -> Array:
+            return scheme.defect(step, scheme.equation(step, state, past), w)
+
+        inputs, d_inputs = (block.scheme, step, state, past), (d_block.scheme, d_step, d_state, d_past)
+        equation = block.scheme.equation(step, state, past)
+        jacobian, d_defect = block.scheme.jacobian(step, equation, w), eqx.filter_jvp(defect, inputs, d_inputs)[1]
+        d_w = block.scheme.solver.solve_for_derivative(jacobian, equation.system.scale, d_defect)
+        d_increment = eqx.filter_jvp(Scheme.increment, (*inputs, w), (*d_inputs, d_w))[1]
+        return (place(d_state + d_increment), place(_put(d_increments, index, d_increment))), None
+
+    past = _plus(contract(block.near, increments), block.far)
+    d_past = d_block.far if d_block.near is None else _plus(contract(d_block.near, increments), d_block.far)
+    d_state = jnp.zeros_like(block.state) if d_block.state is None else d_block.state
+    d_overlap = jnp.zeros_like(block.overlap) if d_block.overlap is None else d_block.overlap
+    states = running_sum(block.state, increments)[:-1]
+    steps = jnp.arange(len(past)), block.steps, d_block.steps
+    rows = *steps, block.near, states, past, d_past, increments[OVERLAP:]
+    (_, d_increments), _ = lax.scan(advance, (d_state, _buffer(d_overlap, block.near)), rows)
+    return (increments, reports), (d_increments, jax.tree.map(lambda _: None, reports))
+
+
+def running_sum(state: State, increments: Increments) -> Float[Array, "block+1 fields *nodes"]:
+    """The state at every time of a block. The increments are added in order, to round as the march did."""
+
+    def add(state: State, row: tuple[Array, Array]) -> tuple[State, State]:
+        counts, increment = row
+        state = jnp.where(counts, state + increment, state)
+        return state, state
+
+    return lax.scan(add, state, (jnp.arange(len(increments) - 1) > 0, increments[OVERLAP - 1 :]))[1]
+
+
+def _buffer(overlap: Array, near: Array) -> Increments:
+    return jnp.pad(overlap, [(0, len(near))] + [(0, 0)] * (overlap.ndim - 1))
+
+
+def _put(increments: Increments, index: Array, increment: State) -> Increments:
+    return lax.dynamic_update_index_in_dim(increments, increment, index + OVERLAP, 0)
+
+
+def _plus(field: Array, other: Array | None) -> Array:
+    return field if other is None else field + other

@@ -1,0 +1,141 @@
+"""Checks on values, which raise the same message whether the values are known or traced."""
+
+import enum
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from ._arrays import any_in_batch, float_type, is_traced
+
+Tree = TypeVar("Tree")
+PREFIX = "jaxfrac: "  # marks our message inside the error that JAX wraps around it
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    BAD_INPUT = 1
+    NOT_CONVERGED = 2
+    BLOW_UP = 3
+
+
+class Check(NamedTuple):
+    """A condition that must hold. The message may show `value` as `{value}`."""
+
+    holds: Any
+    message: str
+    value: Any = 0.0
+    status: Status = Status.BAD_INPUT
+
+    @classmethod
+    def each(cls, holds: Any, message: str, values: Any) -> "Check":
+        """A condition on every one of `values`. The message may show the first that fails."""
+        if holds.size == 0:
+            return cls(True, message)
+        xp: Any = jnp if is_traced((holds, values)) else np
+        holds, values = xp.broadcast_arrays(holds, values)
+        return cls(holds.all(), message, values.ravel()[holds.argmin()])
+
+
+class Verdict(eqx.Module):
+    """The first of some checks that failed, counted from one; zero if all held."""
+
+    index: Array
+    value: Array
+    outcomes: tuple[tuple[Status, str], ...] = eqx.field(static=True)
+
+    @property
+    def status(self) -> Array:
+        return jnp.asarray([int(status) for status, _ in self.outcomes])[self.index]
+
+    def failure(self) -> tuple[Status, str]:
+        """The status and message of the first member of a batch that failed."""
+        index, value = (np.ravel(x) for x in np.broadcast_arrays(self.index, self.value))
+        member = np.argmax(index > 0)
+        status, message = self.outcomes[index[member]]
+        return status, message.replace("{value}", f"{value[member]:.6g}")
+
+    def throw(self, prefix: str = "") -> None:
+        status, message = self.failure()
+        if status != Status.OK:
+            raise (ValueError if status == Status.BAD_INPUT else RuntimeError)(prefix + message)
+
+
+def judge(checks: Sequence[Check]) -> Verdict:
+    xp: Any = jnp if is_traced([(check.holds, check.value) for check in checks]) else np
+    index, value = np.int32(0), np.zeros((), float_type())
+    for number, check in reversed(list(enumerate(checks, 1))):
+        index = xp.where(check.holds, index, np.int32(number))
+        value = xp.where(check.holds, value, xp.asarray(check.value, float_type()))
+    outcomes = (Status.OK, "ok"), *((check.status, check.message) for check in checks)
+    return Verdict(index, value if xp is np else lax.stop_gradient(value), outcomes)  # type: ignore[arg-type]
+
+
+def require(*checks: Check) -> None:
+    """Raise now for those checks whose outcome is known. The caller enforces the traced ones later."""
+    judge([check for check in checks if not is_traced((check.holds, check.value))]).throw()
+
+
+def enforce(tree: Tree, verdict: Verdict, throw: bool = True, mesh: Mesh | None = None) -> Tree:
+    """`tree`, if the verdict is good. Otherwise raise or, without `throw`, return NaN in its place."""
+    if not is_traced(verdict.index):
+        if not np.any(verdict.index):
+            return tree
+        if throw:
+            verdict.throw()
+    gate = _gate(verdict, _raise, mesh) if throw else jnp.where(verdict.index == 0, 1.0, jnp.nan)
+    return _tie(tree, gate)
+
+
+def caution(tree: Tree, verdict: Verdict, mesh: Mesh | None = None) -> Tree:
+    """`tree`, with a warning if the verdict is bad."""
+    if is_traced(verdict.index):
+        return _tie(tree, _gate(verdict, _warn, mesh))
+    if np.any(verdict.index):
+        _warn(verdict)
+    return tree
+
+
+def float64_advice() -> str:
+    """A sentence for any failure that float32 may have caused."""
+    if float_type() == np.float64:
+        return ""
+    return ' This problem may need float64: call jax.config.update("jax_enable_x64", True) at start-up.'
+
+
+def _tie(tree: Tree, gate: Array) -> Tree:
+    # A product, because the gradient then depends on the gate too and the compiler cannot drop the check.
+    return jax.tree.map(lambda leaf: leaf * gate if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def _raise(verdict: Verdict) -> None:
+    verdict.throw(PREFIX)
+
+
+def _warn(verdict: Verdict) -> None:
+    warnings.warn(verdict.failure()[1], RuntimeWarning, stacklevel=4)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _gate(verdict: Verdict, report: Callable[[Verdict], None], mesh: Mesh | None) -> Array:
+    """The number one. The host is called only on the way to reporting a bad verdict."""
+
+    def on_host(verdict: Verdict) -> np.ndarray:
+        report(verdict)
+        return np.ones(verdict.index.shape, np.float32)
+
+    def call(verdict: Verdict) -> Array:
+        one = jax.ShapeDtypeStruct((), np.float32)
+        return jax.pure_callback(on_host, one, verdict, vmap_method="broadcast_all")
+
+    # On a mesh every device reports: one that went on alone would wait for the others for ever.
+    whole = PartitionSpec()
+    reports = jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole) if mesh else call
+    return lax.cond(any_in_batch(verdict.index > 0), reports, lambda _: jnp.ones((), np.float32), verdict)

@@ -1,0 +1,1 @@
+"""From measurements to parameters. Nothing here reaches inside the solver."""

@@ -1,0 +1,1 @@
+"""Linear solves. Nothing here knows more of a problem than its stencil."""

@@ -1,0 +1,115 @@
+"""Semicoarsening multigrid, after Schaffer, for rough media, turning anisotropy and strong flow.
+
+Lines along the first axis are solved exactly and never coarsened. Each level drops every other line along
+one of the remaining axes, and interpolates with weights that solve the operator's own equations. Once few
+lines are left, the rest is solved directly.
+"""
+
+import collections
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import along, cut, neighbour, pad
+from .._sharding import Partition
+from .._stencil import Line, Stencil
+from .bands import Bands, replaced, total
+from .krylov import Map, Preconditioner
+
+DIRECT_UP_TO = 40  # lines
+SHARDED_DIRECT_UP_TO = 4  # every device repeats the direct solve, so keep it small
+EVEN = slice(None, None, 2)
+
+
+def preconditioner(
+    stencil: Stencil, scale: Array, lines: tuple[Line, ...], partition: Partition, transpose: bool
+) -> tuple[Preconditioner, Array]:
+    """An approximate inverse of `stencil / unit`, and that unit."""
+    ndim, shape = len(lines), tuple(len(line.sizes) for line in lines)
+    # Scaled by cell size, the matrix has columns that sum to about zero, as the restriction assumes.
+    rows = math.prod(along(line.sizes / line.sizes.max(), axis, ndim) for axis, line in enumerate(lines))
+    rows = rows * (scale.max() / scale)
+    unit = jnp.max(abs(stencil.own) + abs(stencil.lower[0]) + abs(stencil.upper[0]))
+    bands = Bands.of(stencil.divided(unit / rows), shape)
+    cycle = _cycle(bands.transposed() if transpose else bands, partition)
+
+    def apply(residual: Array) -> Array:
+        field = cycle(partition.slabs(residual * (1 if transpose else rows), -1))
+        return partition.place(partition.slabs(field, -1)) * (rows if transpose else 1)
+
+    return Preconditioner(apply, unit.dtype, window=8), unit
+
+
+def _cycle(bands: Bands, partition: Partition) -> Map:
+    """A V-cycle from this level down."""
+    shape = bands.shape
+    bands = jax.tree.map(lambda entry: partition.slabs(entry, -1), bands)
+    if math.prod(shape[1:]) <= (DIRECT_UP_TO if partition.mesh is None else SHARDED_DIRECT_UP_TO):
+        planes = bands.planes()
+        return lambda rhs: planes.solve(rhs.reshape(shape[0], -1, 1)).reshape(shape)
+
+    axis = 1 + int(np.argmax(shape[1:]))
+    both = jax.tree.map(lambda a, b: jnp.stack([a, b]), bands, bands.transposed())
+    interpolation, restriction = jax.vmap(lambda bands: _weights(bands, axis))(both)
+    coarse = _cycle(_galerkin(bands, axis, interpolation, restriction), partition)
+    lines = bands.lines(offset for offset in bands.entries if not any(offset[1:]))
+    colours = sum(along(np.arange(shape[k]) % 2, k, len(shape)) << (k - 1) for k in range(1, len(shape)))
+    order = np.arange(2 ** (len(shape) - 1))
+    shift = lambda field, step: neighbour(field, axis, step, bands.periodic[axis])
+
+    def smooth(x: Array, rhs: Array, order: np.ndarray) -> Array:
+        def relax(x: Array, colour: Array) -> tuple[Array, None]:
+            return partition.slabs(x + jnp.where(colours == colour, lines.solve(rhs - bands(x)), 0), -1), None
+
+        return lax.scan(relax, x, order)[0]
+
+    def cycle(rhs: Array) -> Array:
+        x = smooth(jnp.zeros_like(rhs), rhs, order)
+        residual = rhs - bands(x)
+        residual += shift(restriction[0] * residual, +1) + shift(restriction[1] * residual, -1)
+        correction = pad(coarse(cut(residual, axis, EVEN)), axis, 0, 1 - shape[axis] % 2, between=1)
+        x += correction + interpolation[0] * shift(correction, -1) + interpolation[1] * shift(correction, +1)
+        return smooth(x, rhs, order[::-1])
+
+    return cycle
+
+
+def _weights(bands: Bands, axis: int) -> Array:
+    """How each odd line responds to a unit value on the line below it, and on the line above."""
+    lines = bands.lines(offset for offset in bands.entries if offset[axis] == 0)
+    pulls = [-total(entry for key, entry in bands.entries.items() if key[axis] == step) for step in (-1, 1)]
+    return jnp.where(_odd(bands, axis), jax.vmap(lines.solve)(jnp.stack(pulls)), 0)
+
+
+def _galerkin(bands: Bands, axis: int, interpolation: Array, restriction: Array) -> Bands:
+    """Restriction × matrix × interpolation, on the even lines."""
+    centre = (0,) * len(bands.shape)
+    at = lambda field, offset: cut(bands.shift(field, offset), axis, EVEN)
+    # For the line at each distance from an even one: the coarse lines that it takes its value from. Across
+    # a periodic seam two even lines can be neighbours.
+    below, above = interpolation
+    even = ~_odd(bands, axis)
+    sources: dict[int, dict[int, Array | None]] = {
+        -2: {-1: None},
+        -1: {-1: below + even, 0: above},
+        0: {0: None},
+        1: {0: below, 1: above + even},
+        2: {1: None},
+    }
+    rows = {-1: restriction[1], 0: None, 1: restriction[0]}
+    products = collections.defaultdict(list)
+    for (row, share), (offset, entry) in itertools.product(rows.items(), bands.entries.items()):
+        value = at(entry if share is None else share * entry, replaced(centre, axis, row))
+        distance = row + offset[axis]
+        for step, weight in sources[distance].items():
+            product = value if weight is None else value * at(weight, replaced(offset, axis, distance))
+            products[replaced(offset, axis, step)].append(product)
+    return Bands({offset: total(parts) for offset, parts in products.items()}, bands.periodic)
+
+
+def _odd(bands: Bands, axis: int) -> np.ndarray:
+    return along(np.arange(bands.shape[axis]) % 2 == 1, axis, len(bands.shape))

@@ -1,0 +1,75 @@
+"""Tridiagonal systems along the first axis, for many lines at once."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Tridiagonal(eqx.Module):
+    """The factors of `ownᵢ xᵢ + lowerᵢ (xᵢ − xᵢ₋₁) + upperᵢ (xᵢ − xᵢ₊₁)`, with numbers or matrices as entries.
+
+    Elimination carries each row's sum instead of its diagonal, so for diffusion it only ever adds positive
+    numbers and stays accurate in float32 (Grassmann, Taksar and Heyman's idea). On a periodic axis the last
+    unknown is eliminated after the others.
+    """
+
+    lower: Array
+    upper: Array
+    inverse_pivots: Array
+    seam: tuple[Array, Array] | None  # how the last unknown moves the others, and its own inverse pivot
+    matrices: bool = eqx.field(static=True)
+
+    def __init__(self, lower: Array, upper: Array, own: Array, periodic: bool, matrices: bool = False) -> None:
+        self.lower, self.upper, self.matrices = lower, upper, matrices
+        invert = jnp.linalg.inv if matrices else jnp.reciprocal
+        one = jnp.eye(own.shape[-1], dtype=own.dtype) if matrices else jnp.ones_like(own[0])
+        count = len(own) - periodic
+
+        def eliminate(share: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            lower, upper, own = row
+            excess = own + self._times(lower, share)
+            inverse = invert(excess + upper)
+            return self._times(inverse, excess), inverse
+
+        _, self.inverse_pivots = lax.scan(eliminate, one, (lower[:count], upper[:count], own[:count]))
+        self.seam = None
+        if periodic:
+            held = self._sweep(own[:-1])
+            self.seam = one - held, invert(own[-1] + self._from_ends(held))
+
+    def solve(self, rhs: Array) -> Array:
+        if self.seam is None:
+            return self._sweep(rhs)
+        response, inverse = self.seam
+        rest = self._sweep(rhs[:-1])
+        last = self._times(inverse, rhs[-1] + self._from_ends(rest))
+        return jnp.concatenate([rest + self._times(response, last), last[None]])
+
+    def _sweep(self, rhs: Array) -> Array:
+        def down(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            inverse, lower, value = row
+            value = self._times(inverse, value + self._times(lower, previous))
+            return value, value
+
+        def up(following: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            inverse, upper, value = row
+            value += self._times(inverse, self._times(upper, following))
+            return value, value
+
+        zero, count = jnp.zeros_like(rhs[0]), len(rhs)
+        _, partial = lax.scan(down, zero, (self.inverse_pivots, self.lower[:count], rhs))
+        return lax.scan(up, zero, (self.inverse_pivots, self.upper[:count], partial), reverse=True)[1]
+
+    def _from_ends(self, values: Array) -> Array:
+        return self._times(self.lower[-1], values[-1]) + self._times(self.upper[-1], values[0])
+
+    def _times(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST) if self.matrices else a * b
+
+
+def transposed(linear: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The transpose of a linear map between arrays of one shape."""
+    return lambda values: jax.vjp(linear, jnp.zeros_like(values))[1](values)[0]

@@ -1,0 +1,118 @@
+"""A problem on one grid, as a pytree of arrays: what crosses into compiled code."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arrays import as_scalar, is_zero
+from ._checks import Check, require
+from ._problem import Problem
+from ._space.assembly import Space, System
+from ._space.axis import NAMES
+from ._space.fields import Field, evaluate, point_formula
+from ._space.grid import Grid, axes_of
+from ._space.sampler import Sampler
+from ._time.derivative import factor_check, order_check, tempering_check
+from ._time.history import Terms
+from ._tracing import Traced
+
+
+class Term(eqx.Module):
+    factor: Any
+    alpha: Any
+    tempering: Any  # None if known to be zero
+    capacity: Field
+
+    def checks(self, wave: bool) -> list[Check]:
+        checks = [factor_check(self.factor), order_check(self.alpha, wave)]
+        if self.tempering is None:
+            return checks
+        refusal = "The wave scheme has no `tempering`. Set it to 0, or drop `initial_velocity` if α ≤ 1."
+        return [*checks, Check(self.tempering == 0, refusal) if wave else tempering_check(self.tempering)]
+
+
+class Model(eqx.Module):
+    space: Space
+    terms: tuple[Term, ...]
+    initial: Field
+    velocity: Field | None
+    source: Field
+    reaction: Traced | None
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        self.space = Space(problem.operator, problem.boundary, grid)
+        self.initial = Field(problem.initial, "initial", grid, timed=False)
+        self.source = Field(problem.source, "source", grid)
+        self.velocity = self.reaction = None
+        if problem.initial_velocity is not None:
+            self.velocity = Field(problem.initial_velocity, "initial_velocity", grid, timed=False)
+        if problem.reaction is not None:
+            self.reaction = point_formula(problem.reaction, "reaction", ["u", *NAMES[: grid.ndim], "t"])
+        self.terms = tuple(
+            Term(
+                as_scalar(factor, "factor"),
+                as_scalar(term.alpha, "alpha"),
+                None if is_zero(term.tempering) else as_scalar(term.tempering, "tempering"),
+                Field(term.capacity, "capacity", grid, timed=False),
+            )
+            for factor, term in problem.derivative.terms
+        )
+        if self.wave and len(self.terms) > 1:
+            raise ValueError(
+                "The wave scheme takes one Caputo term, not a sum. Use a single term, or drop "
+                "`initial_velocity` if every order is at most 1."
+            )
+        require(*(check for term in self.terms for check in term.checks(self.wave)))
+
+    @property
+    def wave(self) -> bool:
+        return self.velocity is not None
+
+    def on_grid(self, field: Field, checks: list[Check] | None = None) -> Array:
+        return Sampler(axes_of(self.space.grid), checks=checks).nodes(field)
+
+    def system(self, time: Array, elapsed: Array, checks: list[Check] | None = None) -> System:
+        ramp = None if self.velocity is None else (elapsed, self.velocity)
+        return self.space.system(time, self.source, ramp, checks)
+
+    def memory(self) -> tuple[Terms, tuple[Array, ...]]:
+        """The terms in groups, and the capacity of each group. Uniform capacities share the first."""
+        sample, count = Sampler(self.space.axes), len(self.terms)
+        capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
+        # SFOR applies the half-order derivative twice, so a wave's capacity must stay outside of it.
+        uniform = np.array([capacity.size == 1 and not self.wave for capacity in capacities])
+        rows: list[Any] = list(np.eye(count)[~uniform])
+        groups = [capacity for capacity, shared in zip(capacities, uniform, strict=True) if not shared]
+        if uniform.any():
+            rows.insert(0, jnp.stack([c.ravel()[0] * shared for c, shared in zip(capacities, uniform, strict=True)]))
+            groups.insert(0, jnp.ones((1,) * sample.ndim))
+        orders = jnp.stack([term.alpha for term in self.terms]) / (2 if self.wave else 1)
+        tempering = jnp.stack([jnp.zeros(()) if term.tempering is None else term.tempering for term in self.terms])
+        tempered = tuple(k for k, term in enumerate(self.terms) if term.tempering is not None and not self.wave)
+        return Terms(orders, tempering, jnp.asarray(rows), tempered), tuple(groups)
+
+    def checks(self, time: Array, elapsed: Array) -> list[Check]:
+        """All that the input must satisfy, with the fields sampled at one time."""
+        checks = [check for term in self.terms for check in term.checks(self.wave)]
+        sample = Sampler(self.space.axes, checks=checks)
+        capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
+        good = jnp.stack([*((part >= 0).all() for part in capacities), jnp.all(jnp.asarray(sum(capacities)) > 0)])
+        message = "`capacity` must be positive everywhere. In a sum it may be zero where another term's is not."
+        checks.append(Check(good.all(), message))
+        initial = self.on_grid(self.initial, checks)
+        if self.velocity is not None:
+            moving, alpha = jnp.any(self.on_grid(self.velocity, checks) != 0), self.terms[0].alpha
+            message = (
+                "`alpha` must lie in (1, 2] when `initial_velocity` is not zero, but is {value}. "
+                "For sub-diffusion leave `initial_velocity` out."
+            )
+            checks.append(Check((alpha > 1) | ~moving, message, alpha))
+        self.system(time, elapsed, checks)
+        if self.reaction is not None:
+            rate = evaluate(self.reaction, [self.space.unknowns(initial), *sample.points, time])
+            message = "`reaction` is not finite on the initial state at t = {value}. Check its formula for NaN."
+            checks.append(Check(jnp.isfinite(rate).all(), message, time))
+        return checks

@@ -1,0 +1,1 @@
+"""Space: grids, fields, boundaries and operators."""

@@ -1,0 +1,155 @@
+"""An operator and its boundary conditions, joined into a linear system on the unknown nodes.
+
+The unknowns are a box: every node but those on Dirichlet sides and the far side of a periodic axis.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import along, cut, pad
+from .._checks import Check
+from .._stencil import Line, Stencil
+from .axis import Axis
+from .boundaries import Condition, Dirichlet, Periodic, Side, Sides, resolve
+from .fields import Field
+from .grid import Grid, axes_of
+from .operator import Discrete, Operator
+from .sampler import ABOVE, BELOW, Sampler
+
+
+class System(NamedTuple):
+    """`A u + source = forcing − stencil(u)` at one time."""
+
+    stencil: Stencil
+    forcing: Array
+    scale: Array
+    peclet: Array | None
+
+
+class Space(eqx.Module):
+    grid: Grid = eqx.field(static=True)
+    operator: Discrete
+    sides: Sides
+
+    def __init__(self, operator: Operator, boundary: Condition | Mapping[str, Condition], grid: Grid) -> None:
+        self.grid, self.sides = grid, resolve(boundary, grid)
+        self.operator = operator._discretise(grid, self.sides)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(
+            dataclasses.replace(
+                axis,
+                start=int(low.kind is Dirichlet),
+                stop=axis.stop - (high.kind in (Dirichlet, Periodic)),
+                periodic=low.kind is Periodic,
+            )
+            for axis, (low, high) in zip(axes_of(self.grid), self.sides, strict=True)
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.nodes) for axis in self.axes)
+
+    def system(
+        self,
+        time: Array,
+        source: Field | None = None,
+        ramp: tuple[Array, Field] | None = None,
+        checks: list[Check] | None = None,
+    ) -> System:
+        """Without a `source`, the boundary values are left out too.
+
+        `ramp` is a part `t ψ` of the solution, for which the operator may swap its continuous form in.
+        """
+        sample = Sampler(self.axes, time, checks)
+        parts = [self.operator.weights(sample, axis, pair) for axis, pair in enumerate(self.sides)]
+
+        def entering(value_on: Callable[[Side, Sampler], Array | None]) -> Any:
+            """What boundary data add to `A u`."""
+            total: Any = 0.0
+            for side in sum(self.sides, ()):
+                value = None if side.kind is Periodic else value_on(side, sample.side(side.axis, side.end))
+                if value is not None:
+                    part = parts[side.axis]
+                    weight = part[side.end] if side.kind is Dirichlet else part.gains[side.end]
+                    total += jnp.where(_at_end(self.shape, side), weight * value, 0)
+            return total
+
+        def nonzero(field: Field, plane: Sampler) -> Array | None:
+            return None if field.zero else plane.nodes(field)
+
+        own = self.operator.sink(sample) + sum(part.own for part in parts)
+        own += entering(lambda side, plane: nonzero(side.coefficient, plane))
+        lower, upper = tuple(part.lower for part in parts), tuple(part.upper for part in parts)
+        stencil = Stencil(lower, upper, own, tuple(axis.periodic for axis in sample.axes))
+
+        forcing = jnp.zeros(())
+        if source is not None:
+            forcing = sample.nodes(source) + entering(lambda side, plane: nonzero(side.value, plane))
+        if ramp is not None and (exact := self.operator.exactly(sample, ramp[1])) is not None:
+            elapsed, velocity = ramp
+
+            def boundary_data(side: Side, plane: Sampler) -> Array:
+                if side.kind is Dirichlet:
+                    return plane.nodes(velocity)
+                slope = side.outward * plane.derivative(velocity, side.axis)
+                return slope + plane.nodes(side.coefficient) * plane.nodes(velocity)
+
+            discrete = entering(boundary_data) - stencil(jnp.broadcast_to(sample.nodes(velocity), self.shape))
+            forcing += elapsed * (exact - discrete)
+        peclets = [part.peclet for part in parts if part.peclet is not None]
+        return System(stencil, forcing, self.operator.scale(sample), jnp.stack(peclets).max() if peclets else None)
+
+    def lines(self, time: Array) -> tuple[Line, ...]:
+        """Each axis alone, for the preconditioners."""
+        sample, lines = Sampler(self.axes, time), []
+        for axis, pair in zip(sample.axes, self.sides, strict=True):
+            lower, upper = (jnp.asarray(axis.inverse_widths[faces] / axis.sizes) for faces in (BELOW, ABOVE))
+            own = jnp.zeros_like(lower)
+            for side in pair:
+                if not side.coefficient.zero:
+                    typical = sample.side(side.axis, side.end).nodes(side.coefficient).mean()
+                    own = own.at[-side.end].add(jnp.maximum(typical, 0) / float(axis.sizes[-side.end]))
+            sizes = axis.volumes * axis.sizes.sum() / axis.volumes.sum()
+            sines = axis.is_uniform and all(side.kind is Dirichlet for side in pair)
+            lines.append(Line(Stencil((lower,), (upper,), own, (axis.periodic,)), jnp.asarray(sizes), sines))
+        return tuple(lines)
+
+    def unknowns(self, whole: Array) -> Array:
+        """Of values on the whole grid, those on the unknowns. Periodic sides are averaged, to keep the mass."""
+        for k, axis in enumerate(self.axes):
+            if axis.periodic and whole.shape[k] > 1:
+                below, above = axis.halves[:, 0].tolist()
+                first, last = cut(whole, k, slice(1)), cut(whole, k, slice(-1, None))
+                seam = first + below / (below + above) * (last - first)
+                whole = jnp.where(along(np.arange(len(axis.line)) == 0, k, whole.ndim), seam, whole)
+        return jnp.broadcast_to(Sampler(self.axes).crop(whole), self.shape)
+
+    def whole(self, u: Array, time: Array) -> Array:
+        """The unknowns, with the boundary nodes put back."""
+        sample, shape = Sampler(axes_of(self.grid), time), self.grid.shape
+        for k, axis in enumerate(self.axes):
+            u = pad(u, k, axis.start, len(axis.line) - axis.stop)
+            if axis.periodic:
+                u = jnp.where(_at_end(shape, self.sides[k][1]), cut(u, k, slice(1)), u)
+        for side in sum(self.sides, ()):
+            if side.kind is Dirichlet and not side.value.zero:
+                u = jnp.where(_at_end(shape, side), sample.side(side.axis, side.end).nodes(side.value), u)
+        return u
+
+    def inflows(self, whole: Array, time: Array) -> dict[str, Array]:
+        sample = Sampler(axes_of(self.grid), time)
+        flows = {side.name: self.operator.inflow(sample, side, whole) for side in sum(self.sides, ())}
+        return {name: flow for name, flow in flows.items() if flow is not None}
+
+
+def _at_end(shape: tuple[int, ...], side: Side) -> np.ndarray:
+    count = shape[side.axis]
+    return along(np.arange(count) == side.end * (count - 1), side.axis, len(shape))

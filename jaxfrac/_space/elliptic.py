@@ -1,0 +1,100 @@
+"""The operator in non-conservative form, by central differences."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import cut
+from .boundaries import Flux, Side, Sides
+from .fields import Field, per_axis
+from .grid import Grid
+from .operator import AxisWeights, Discrete, Operator
+from .sampler import ABOVE, BELOW, Sampler
+
+
+class Elliptic(Operator):
+    """`A u = Σ aᵢ ∂ᵢ²u + Σ bᵢ ∂ᵢu + c u`, read literally in every geometry.
+
+    `a` and `b` are one field for all axes, or a tuple with one for each. Given a positive `weight` d, a
+    field without `t`, the same operator is differenced in Lyu and Vong's weighted form, for which their
+    stability theorems hold; `a` must then be numbers or smooth functions.
+    """
+
+    a: Any
+    b: Any = 0.0
+    c: Any = 0.0
+    weight: Any = None
+
+    def _discretise(self, grid: Grid, sides: Sides) -> Discrete:
+        for side in sum(sides, ()):
+            if side.kind is Flux:
+                raise ValueError(
+                    f'`boundary` sets a Flux on "{side.name}", but an Elliptic operator conserves nothing and '
+                    "has no flux. Use Transport, or a Neumann or Robin condition."
+                )
+        a, weight = per_axis(self.a, "a", grid, positive=True), None
+        if self.weight is not None:
+            weight = Field(self.weight, "weight", grid, timed=False, positive=True)
+            if any(part.formula is None and part.values.size > 1 for part in a):
+                raise ValueError(
+                    "With a `weight`, `a` is differentiated, so it must be numbers or functions, not an "
+                    "array. Drop `weight` for plain central differences."
+                )
+        return _Differences(a, per_axis(self.b, "b", grid), Field(self.c, "c", grid), weight)
+
+
+class _Differences(Discrete):
+    """`aᵢ ∂ᵢ²u = (aᵢ/pᵢ) ∂ᵢ(pᵢ ∂ᵢu) − aᵢ (∂ᵢ log pᵢ) ∂ᵢu`, where pᵢ is 1 or, weighted, `d / Π_{j≠i} aⱼ`."""
+
+    a: tuple[Field, ...]
+    b: tuple[Field, ...]
+    c: Field
+    weight: Field | None
+
+    @property
+    def drifts(self) -> tuple[Field, ...]:
+        return self.b
+
+    def weights(self, sample: Sampler, axis: int, sides: tuple[Side, Side]) -> AxisWeights:
+        line = sample.axes[axis]
+        spread = lambda values: sample.spread(values, axis)
+        below, above = line.inverse_widths[BELOW] / line.sizes, line.inverse_widths[ABOVE] / line.sizes
+        # The central difference of second order on a stretched grid. On a boundary it is the gain's job.
+        back, ahead = spread(below * line.widths[ABOVE] / 2), spread(above * line.widths[BELOW] / 2)
+
+        p_below, p_above, log_slope = 1.0, 1.0, 0.0  # p on the faces is relative to p on the node
+        others = [(part, -1) for k, part in enumerate(self.a) if k != axis]
+        for field, power in [(self.weight, 1), *others] if self.weight else []:
+            node, faces = sample.nodes(field), sample.faces(field, axis, unwrapped=True)
+            low, high = cut(faces, axis, BELOW), cut(faces, axis, ABOVE)
+            if field.formula:
+                slope = sample.derivative(field, axis)
+            else:
+                one_sided = spread(np.where(below * above == 0, 1 / line.sizes, 0))
+                slope = 2 * (back * (node - low) + ahead * (high - node)) + one_sided * (high - low)
+            p_below *= low / node if power > 0 else node / low
+            p_above *= high / node if power > 0 else node / high
+            log_slope += power * slope / node
+
+        a = sample.nodes(self.a[axis])
+        drift = sample.nodes(self.b[axis]) - a * log_slope
+        gain = a * spread(1 / line.sizes)
+        lower, upper = a * p_below * spread(below) - drift * back, a * p_above * spread(above) + drift * ahead
+        return AxisWeights(lower, upper, 0.0, (gain - drift, gain + drift))
+
+    def sink(self, sample: Sampler) -> Array:
+        return -sample.nodes(self.c)
+
+    def scale(self, sample: Sampler) -> Array:
+        return jnp.asarray(sum(map(sample.nodes, self.a))) / len(self.a)
+
+    def exactly(self, sample: Sampler, field: Field) -> Array | None:
+        if self.weight is None or field.formula is None:
+            return None
+        total = sample.nodes(self.c) * sample.nodes(field)
+        for axis, (a, b) in enumerate(zip(self.a, self.b, strict=True)):
+            total += sample.nodes(a) * sample.derivative(field, axis, 2)
+            total += sample.nodes(b) * sample.derivative(field, axis)
+        return total

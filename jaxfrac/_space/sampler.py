@@ -1,0 +1,126 @@
+"""Reading fields at the nodes and faces of a box of the grid, at one time."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import along, cut, float_type, pad
+from .._checks import Check
+from .axis import Axis
+from .fields import Field, evaluate
+from .grid import spread
+
+BELOW, ABOVE = slice(None, -1), slice(1, None)  # of the faces, those below and above each node
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """A value that ought to be positive and is not comes out as NaN, which fails the step at no cost.
+
+    To learn why a step failed, sample again with a list in `checks`.
+    """
+
+    axes: tuple[Axis, ...]
+    time: Any = None
+    checks: list[Check] | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def points(self) -> list[np.ndarray]:
+        return [along(axis.nodes, k, self.ndim).astype(float_type()) for k, axis in enumerate(self.axes)]
+
+    def spread(self, values: np.ndarray, axis: int) -> np.ndarray:
+        return spread(values, axis, self.ndim)
+
+    def window(self, axis: int, start: int, stop: int) -> "Sampler":
+        axes = tuple(line.window(start, stop) if k == axis else line for k, line in enumerate(self.axes))
+        return dataclasses.replace(self, axes=axes)
+
+    def side(self, axis: int, end: int) -> "Sampler":
+        node = end * (len(self.axes[axis].line) - 1)
+        return self.window(axis, node, node + 1)
+
+    def nodes(self, field: Field) -> Array:
+        if field.formula:
+            return self._checked(field, self._formula(field, self.points))
+        return self._checked(field, self.crop(field.values))
+
+    def faces(self, field: Field, axis: int, unwrapped: bool = False) -> Array:
+        """Values on the faces across one axis. `unwrapped` keeps a periodic first face beside its node."""
+        if field.formula is None:
+            return self._checked(field, self.flanks(field.values, axis)).mean(0)
+        line, points = self.axes[axis], self.points
+        faces = np.append(line.nodes[0] - line.widths[0] / 2, line.faces[1:]) if unwrapped else line.faces
+        points[axis] = along(faces, axis, self.ndim)
+        return self._checked(field, self._formula(field, points))
+
+    def conductance(self, field: Field, axis: int) -> Array:
+        """A diffusivity on the faces: in series from node to node, and in parallel over each face.
+
+        A formula is read in the middle of each quarter cell, so a jump on a node or a face is exact.
+        """
+        if field.formula is None:
+            return _harmonic(self._checked(field, self.flanks(field.values, axis)))
+        ndim, points, shares = self.ndim, [], 1.0
+        for k, line in enumerate(self.axes):
+            shape = [2 if j == k else -1 if j == ndim + k else 1 for j in range(2 * ndim)]
+            below, above = line.quarters
+            points.append((line.quarters if k == axis else np.stack([above[:-1], below[1:]])).reshape(shape))
+            if k != axis and field.varies_along(k):
+                shares = shares * jnp.asarray((line.halves / line.volumes).reshape(shape), float_type())
+        values = self._checked(field, self._formula(field, points))
+        series = jnp.expand_dims(_harmonic(jnp.moveaxis(values, axis, 0)), axis)
+        return (series * shares).sum(range(ndim))
+
+    def derivative(self, field: Field, axis: int, order: int = 1) -> Array:
+        """The exact derivative of a formula at the nodes; zero for a number."""
+
+        def at(x: Array, order: int) -> Array:
+            if order:
+                return jax.jvp(lambda x: at(x, order - 1), (x,), (jnp.ones_like(x),))[1]
+            return self._formula(field, [x if k == axis else line for k, line in enumerate(self.points)])
+
+        if not field.varies_along(axis):
+            return jnp.zeros((1,) * self.ndim)
+        return at(jnp.asarray(self.points[axis]), order)
+
+    def crop(self, values: Any, skip: int | None = None) -> Array:
+        """Of values on the whole grid, those in the box."""
+        for k, line in enumerate(self.axes):
+            values = values if k == skip else cut(values, k, slice(line.start, line.stop))
+        return jnp.asarray(values)
+
+    def flanks(self, values: Any, axis: int) -> Array:
+        """Of values on the whole grid, those below and above each face, stacked."""
+        values, line = self.crop(values, skip=axis), self.axes[axis]
+        if values.shape[axis] == 1:
+            return values[None]
+        flanks = []
+        for first, nodes in enumerate(line.flanks, line.start - 1):
+            # Padding and masks, because indexing or joining would gather a sharded field.
+            flank = pad(values, axis, -first, first + len(nodes) - values.shape[axis])
+            for face in np.flatnonzero(nodes != first + np.arange(len(nodes))):
+                here = along(np.arange(len(nodes)) == face, axis, self.ndim)
+                flank = jnp.where(here, cut(values, axis, slice(nodes[face], nodes[face] + 1)), flank)
+            flanks.append(flank)
+        return jnp.stack(flanks)
+
+    def _formula(self, field: Field, points: list[Any]) -> Array:
+        assert field.formula is not None
+        return evaluate(field.formula, [*points, 0 if self.time is None else self.time])
+
+    def _checked(self, field: Field, values: Array) -> Array:
+        if self.checks is not None:
+            self.checks.append(field.check(values, self.time))
+        return jnp.where(values > 0, values, jnp.nan) if field.positive else values
+
+
+def _harmonic(pair: Array) -> Array:
+    return pair[0] if len(pair) == 1 else 2 * pair[0] * (pair[1] / (pair[0] + pair[1]))

@@ -1,0 +1,1 @@
+"""Time: meshes, derivatives, kernels and histories."""

@@ -1,0 +1,54 @@
+"""The nonuniform Alikhanov formula: a derivative as a weighted sum of the increments `uᵏ − uᵏ⁻¹`.
+
+On each step `u` is a quadratic. Its slope there meets the kernel's mean, and its curvature, borrowed
+from a neighbouring step, meets the kernel's tilt.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import neighbour
+from .moments import Moments, current_step, past_step
+
+SUDDEN = 1.75 + 1e-6  # the paper's limit of 7/4 on the ratio of a step to the next
+
+
+def shrinks(widths: Float[Array, " steps"]) -> Bool[Array, " steps"]:
+    """The steps that a much shorter one follows, as before a restart."""
+    return jnp.append(widths[:-1] > SUDDEN * widths[1:], False)
+
+
+def step_moments(
+    times: Float[Array, " steps+1"], step: Array, offset: Array, order: Array, tempering: Array | None
+) -> Moments:
+    """The moments of every step as seen from inside `step`, a fraction `offset` before its end."""
+    widths, k = jnp.diff(times), jnp.arange(len(times) - 1)
+    lag = (times[step] - times[1:]) + (1 - offset) * widths[step]
+    past = past_step(jnp.where(k < step, lag, widths), widths, order, tempering)
+    current = current_step(widths[step], offset, order, tempering)
+    return Moments(*(jnp.where(k < step, a, jnp.where(k == step, b, 0)) for a, b in zip(past, current, strict=True)))
+
+
+def increment_weights(moments: Moments, widths: Array, looks_back: Array) -> Float[Array, "*rows steps"]:
+    """The weight of each increment. A step's curvature comes from the next, or the one before if told."""
+    ratio = widths / jnp.append(widths[1:], widths[-1])
+    back_ratio = widths / jnp.append(widths[0], widths[:-1])
+    ahead = jnp.where(looks_back, 0, 2 * moments.tilt * ratio / (1 + ratio))
+    behind = jnp.where(looks_back, 2 * moments.tilt * back_ratio / (1 + back_ratio), 0)
+    own = moments.mean - ahead + behind
+    return own + neighbour(ahead * ratio, -1, -1) - neighbour(behind * back_ratio, -1, +1)
+
+
+def offsets(
+    widths: Float[Array, " steps"], orders: Float[Array, " terms"], factors: Float[Array, " terms"]
+) -> Float[Array, " steps"]:
+    """The θ of each step, at which the current step's tilt vanishes: β/2, or a weighted mean of them."""
+    offset = jnp.broadcast_to(orders.mean() / 2, widths.shape)
+    if len(orders) == 1:
+        return offset
+    sizes = factors * jnp.exp(-orders * jnp.log(widths[:, None]) - lax.lgamma(3 - orders))
+    for _ in range(3):
+        shares = sizes * (1 - offset[:, None]) ** (1 - orders)
+        offset = (shares * orders / 2).sum(1) / shares.sum(1)
+    return offset

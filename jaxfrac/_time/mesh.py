@@ -1,0 +1,69 @@
+"""Time meshes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._arrays import as_count, as_real, as_scalar, epsilon, is_traced
+from .._checks import Check, float64_advice, require
+
+
+def graded_mesh(
+    T: ArrayLike, steps: int, grading: ArrayLike, restarts: Sequence[ArrayLike] | ArrayLike = ()
+) -> Float[Array, " steps+1"]:
+    """The times `T (k / steps)^grading` for k = 0, …, steps, graded afresh after each restart.
+
+    Second order takes a grading of 2/α for sub-diffusion and 4/α for waves. Put a restart wherever a
+    source or boundary value jumps; the stretches between restarts get equal shares of the steps.
+    Known arguments give a known mesh even under `jit`. Bad traced ones give NaN, which `solve` reports.
+    """
+    steps = as_count(steps, "steps", 1)
+    end, power = as_scalar(T, "T"), as_scalar(grading, "grading")
+    jumps = as_real(restarts, "restarts").reshape(-1)
+    if steps <= len(jumps):
+        raise ValueError(f"{len(jumps)} `restarts` need more `steps` than {steps}: one for each stretch.")
+    xp: Any = jnp if is_traced((end, power, jumps)) else np
+    edges = xp.concatenate([xp.zeros(1, end.dtype), jumps, end[None]])
+    checks = (
+        Check((end > 0) & (end < np.inf), "`T` must be positive and finite, not {value}.", end),
+        Check((power > 0) & (power < np.inf), "`grading` must be positive and finite, not {value}.", power),
+        Check((xp.diff(edges) > 0).all(), "`restarts` must increase and lie strictly between 0 and `T`."),
+    )
+    require(*checks)
+
+    times = [edges[:1]]
+    for stretch, share in enumerate(np.array_split(np.arange(steps), len(jumps) + 1)):
+        start, stop, k = edges[stretch], edges[stretch + 1], np.arange(1, len(share))
+        graded = (stop - start) * (k / len(share)) ** power
+        shortest = xp.minimum(16 * epsilon() * start, (stop - start) / len(share))  # survives adding `start`
+        times += [start + xp.maximum(graded, k * shortest), stop[None]]
+    mesh = xp.where(checks[0].holds & checks[1].holds & checks[2].holds, xp.concatenate(times), np.nan)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(mesh.astype(end.dtype))
+
+
+def as_mesh(ts: Any) -> Any:
+    times = as_real(ts, "ts")
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(
+            f"`ts` must be a 1D array of at least two times, not one of shape {times.shape}. "
+            "Make one with graded_mesh(T, steps, grading)."
+        )
+    require(mesh_check(times))
+    return times
+
+
+def mesh_check(ts: Any) -> Check:
+    steps = ts[1:] - ts[:-1]
+    good = (steps >= np.finfo(ts.dtype).tiny) & (steps < np.inf)
+    return Check(
+        good.all(),
+        "`ts` must be finite and increase strictly, but fails to after entry {value}. Sort it and drop "
+        "repeats; if it came from graded_mesh, check `T`, `grading` and `restarts`." + float64_advice(),
+        good.argmin(),
+    )

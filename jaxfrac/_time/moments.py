@@ -1,0 +1,105 @@
+"""Integrals of the memory kernel `exp(−λ s) s^(−β) / Γ(1 − β)` over one time step.
+
+A step of length `width` that ended `lag` ago has two moments:
+
+    mean = ∫ kernel ds / width,    tilt = ∫ kernel · (time since the step's middle) ds / width².
+
+The textbook closed forms cancel when the step is short beside its lag, so there a series or a quadrature
+takes over. Each branch of a `where` gets harmless arguments, or its NaN would reach the gradient.
+`1/Γ(1−β)` is written `(1−β)/Γ(2−β)` throughout, which is smooth at β = 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+NARROW = 0.1  # width / lag below which the closed forms give way
+FORGOTTEN = 36.0  # λ s beyond which exp(−λ s) is below round-off
+
+
+class Moments(NamedTuple):
+    mean: Array
+    tilt: Array
+
+
+def past_step(lag: Array, width: Array, order: Array, tempering: Array | None) -> Moments:
+    if tempering is None:
+        return _power_law(lag, width, order)
+    return _tempered(lag, width, order, tempering)
+
+
+def current_step(width: Array, offset: Array, order: Array, tempering: Array | None) -> Moments:
+    """The moments of the part of a step that lies before `t_{n−θ}`, where θ is `offset`."""
+    reach = (1 - offset) * width
+    if tempering is None:
+        mean = (1 - offset) * _power(reach, order)
+        return Moments(mean, mean * (order / 2 - offset) / (2 - order))
+    area, first = _from_zero(reach, width, order, tempering)
+    return Moments(area, (0.5 - offset) * area - first)
+
+
+def exponential(lag: Array, width: Array, rate: Array) -> Moments:
+    """The moments of the kernel `exp(−rate s)`."""
+    small = rate * width < 0.5
+    z, half = jnp.where(small, 1, rate * width), jnp.where(small, rate * width / 2, 0)
+    sinhc = sum(half ** (2 * k) / math.factorial(2 * k + 1) for k in range(6))
+    slope = sum(k * half ** (2 * k - 1) / math.factorial(2 * k + 1) for k in range(1, 7))
+    rest, decay = jnp.exp(-z), jnp.exp(-rate * lag - half)
+    mean = jnp.where(small, sinhc, (1 - rest) / z)
+    return Moments(decay * mean, decay * jnp.where(small, slope, ((1 + rest) / 2 - mean) / z))
+
+
+def _power(lag: Array, order: Array) -> Array:
+    """`lag^(−β) / Γ(2 − β)`."""
+    return jnp.exp(-order * jnp.log(lag) - lax.lgamma(2 - order))
+
+
+def _power_law(lag: Array, width: Array, order: Array) -> Moments:
+    narrow = width < NARROW * lag
+    ratio, rest = jnp.where(narrow, 1, width / lag), 1 - order
+    growth = jnp.expm1(rest * jnp.log1p(ratio)) / ratio
+    tilt = (((1 + ratio) * growth - rest) / (1 + rest) - ratio * growth / 2) / ratio
+
+    # The binomial series about the middle of the step: even powers make the mean, odd ones the tilt.
+    middle = lag + width / 2
+    z = width / (2 * middle)
+    terms = [rest]
+    for k in range(1, 12):
+        terms.append(terms[-1] * (order + k - 1) / k * z)
+    even = sum(terms[k] / (k + 1) for k in range(0, 12, 2))
+    odd = sum(terms[k] / (2 * k + 4) for k in range(1, 12, 2))
+
+    scale = _power(jnp.where(narrow, middle, lag), order)
+    return Moments(scale * jnp.where(narrow, even, growth), scale * jnp.where(narrow, odd, tilt))
+
+
+def _tempered(lag: Array, width: Array, order: Array, tempering: Array) -> Moments:
+    narrow = width < NARROW * lag
+    wide = jnp.where(narrow, lag, width)
+    ends = _from_zero(jnp.stack([lag, lag + wide]), wide, order, tempering)
+    area, first = (moment[1] - moment[0] for moment in ends)
+
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    lags = lag[..., None] + width[..., None] * (1 - nodes) / 2
+    kernel = (1 - order) * _power(lags, order) * jnp.exp(-tempering * lags) * weights / 2
+    return Moments(
+        jnp.where(narrow, kernel.sum(-1), area),
+        jnp.where(narrow, (kernel * nodes / 2).sum(-1), (lag / wide + 0.5) * area - first),
+    )
+
+
+def _from_zero(reach: Array, width: Array, order: Array, tempering: Array) -> tuple[Array, Array]:
+    """`∫ kernel ds / width` and `∫ s kernel ds / width²` from 0 to `reach`: incomplete gamma functions.
+
+    They come from Kummer's series, because `gammainc` has no second derivative in its order.
+    """
+    forgotten = tempering * reach > FORGOTTEN
+    reach = jnp.where(forgotten, FORGOTTEN / jnp.where(forgotten, tempering, 1), reach)
+    x = tempering * reach
+    coefficients = jnp.cumprod(FORGOTTEN / (2 - order + jnp.arange(104))) / FORGOTTEN
+    series = jnp.polyval(coefficients[::-1], x / FORGOTTEN, unroll=4)
+    scale = reach / width * _power(reach, order) * jnp.exp(-x)
+    return scale * (1 + x * series), scale * (1 - order) * series * reach / width

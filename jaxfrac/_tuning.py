@@ -1,0 +1,57 @@
+"""Choosing the preconditioner before compiling, so that only one has to be compiled."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._arrays import float_type, is_traced
+from ._linalg import kronecker
+from ._model import Model
+from ._sharding import Partition
+from ._space.assembly import Space
+from ._space.fields import Field
+from ._space.sampler import Sampler
+
+PROBES = 5  # times at which known coefficients are examined
+
+
+def choose_preconditioner(model: Model, ts: Any, partition: Partition) -> str:
+    """One of "kronecker", "multigrid", or "auto" where the choice must wait for the values at each step."""
+    space, capacities = model.space, [term.capacity for term in model.terms]
+    if space.grid.ndim == 1:
+        return "kronecker"
+    if model.reaction is not None:
+        return "auto"
+    # Boundary values do not reach the stencil, and may be traced when the rest is not.
+    space = eqx.tree_at(lambda space: [side.value for side in sum(space.sides, ())], space, replace_fn=lambda _: None)
+    fields = jax.tree.leaves((space, capacities), is_leaf=lambda node: isinstance(node, Field))
+    varies = any(field.varies_along(axis) for field in fields for axis in range(1, space.grid.ndim))
+    drifts = not all(field.zero for field in space.operator.drifts[1:])
+    if not (varies or drifts or any(not side.coefficient.zero for side in sum(space.sides[1:], ()))):
+        return "kronecker"
+    timed = any(field.formula and field.formula.reads(space.grid.ndim) for field in fields)
+    if is_traced((space, capacities)) or (timed and is_traced(ts)) or partition.mesh is not None:
+        return "auto"
+    times = np.zeros(1)
+    if timed:
+        times = ((ts[1:] + ts[:-1]) / 2)[np.linspace(0, len(ts) - 2, PROBES).astype(int)]
+    with jax.core.eval_context():
+        return "kronecker" if _always_fits(space, capacities, times.astype(float_type())) else "multigrid"
+
+
+@jax.jit
+def _always_fits(space: Space, capacities: list[Field], times: Array) -> Array:
+    """Whether the Kronecker fit suits the operator alone, as in a long step, and the capacities, as in a short one."""
+    lines, sample = space.lines(times[0]), Sampler(space.axes)
+
+    def fits(time: Array) -> Array:
+        system = space.system(time)
+        ratios = [sample.nodes(capacity) / system.scale for capacity in capacities]
+        even = [kronecker.is_near(ratio, ratio.mean(range(1, ratio.ndim), keepdims=True)) for ratio in ratios]
+        return kronecker.fits(system.stencil, system.scale, lines) & jnp.stack(even).all()
+
+    return lax.map(fits, times).all()
