@@ -1,5 +1,6 @@
 """Small array helpers that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -73,6 +74,15 @@ def cut(values: Any, axis: int, part: slice) -> Any:
     return values if values.shape[axis] == 1 else values[(slice(None),) * (axis % values.ndim) + (part,)]
 
 
+def take(stack: Array, row: Any) -> Array:
+    """`stack[row]` for a traced row, clamped to the ends."""
+    return lax.dynamic_index_in_dim(stack, row, keepdims=False, allow_negative_indices=False)
+
+
+def put(stack: Array, row: Any, values: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, values, row, 0, allow_negative_indices=False)
+
+
 def pad(values: ArrayLike, axis: int, before: int, after: int, between: int = 0) -> Array:
     """Add zeros along one axis; a negative count removes entries."""
     values = jnp.asarray(values)
@@ -91,6 +101,21 @@ def neighbour(values: Array, axis: int, offset: int, periodic: bool = False) -> 
 def contract(weights: Array, stack: Array) -> Array:
     """Weighted sums over the first axis of `stack`, at full precision on every device."""
     return jnp.tensordot(weights, stack, 1, precision=lax.Precision.HIGHEST)
+
+
+def reduce_together(combine: Callable[[Array, Array], Array], start: Any, *fields: Array) -> tuple[Array, ...]:
+    """Reduce several fields to a number each. XLA makes this one pass, where it splits a lone reduction in three."""
+    if len(fields) == 1:
+        return (combine(*reduce_together(combine, start, fields[0], jnp.full_like(fields[0], start))),)
+    starts = tuple(np.asarray(start, field.dtype) for field in fields)
+    return tuple(lax.reduce(fields, starts, lambda a, b: tuple(map(combine, a, b)), range(fields[0].ndim)))
+
+
+def everywhere(holds: Any) -> Any:
+    """`holds.all()`, in one pass."""
+    if not is_traced(holds):
+        return np.all(holds)
+    return reduce_together(lax.bitwise_and, True, holds)[0]
 
 
 @custom_vmap

@@ -14,12 +14,13 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float
 
-from ._arrays import contract
+from ._arrays import along, contract, put, take
 from ._progress import show_bar
 from ._step import Past, Report, Scheme, State
 from ._time.history import OVERLAP, Steps
 
 Increments = Float[Array, "block+2 fields *nodes"]
+CHUNK, CHUNKED_FROM = 8, 2000  # rows of the history read at a time, for fields of at least this many nodes
 KEPT = "jaxfrac increments"  # all that a gradient keeps of a block, beside the state it starts from
 
 
@@ -39,12 +40,12 @@ def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Repo
 
     def advance(carry: tuple[State, Increments], row: tuple[Any, ...]) -> tuple[tuple[State, Increments], Report]:
         (state, increments), (index, step, near, far) = carry, row
-        past = _plus(contract(near, increments), far)
-        older, last = lax.dynamic_slice_in_dim(increments, index, OVERLAP)[:, 0]
+        past = _recall(near, increments, index + OVERLAP, far)
+        older, last = (take(increments, index + k)[0] for k in range(OVERLAP))
         increment, report = block.scheme.advance(step, state, past, hint=last - step.trend * older)
         if progress:
             show_bar(step.number, progress)
-        return (place(state + increment), place(_put(increments, index, increment))), report
+        return (place(state + increment), place(put(increments, index + OVERLAP, increment))), report
 
     rows = jnp.arange(len(block.near)), block.steps, block.near, block.far
     (_, increments), reports = lax.scan(advance, (block.state, _buffer(block.overlap, block.near)), rows)
@@ -70,38 +71,38 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
         inputs, d_inputs = (block.scheme, step, state, past), (d_block.scheme, d_step, d_state, d_past)
         equation = block.scheme.equation(step, state, past)
         jacobian, d_defect = block.scheme.jacobian(step, equation, w), eqx.filter_jvp(defect, inputs, d_inputs)[1]
-        d_w = block.scheme.solver.solve_for_derivative(jacobian, equation.system.scale, d_defect)
+        d_w = block.scheme.solver.solve_for_derivative(jacobian, d_defect)
         d_increment = eqx.filter_jvp(Scheme.increment, (*inputs, w), (*d_inputs, d_w))[1]
-        return (place(d_state + d_increment), place(_put(d_increments, index, d_increment))), None
+        return (place(d_state + d_increment), place(put(d_increments, index + OVERLAP, d_increment))), None
 
     past = _plus(contract(block.near, increments), block.far)
     d_past = d_block.far if d_block.near is None else _plus(contract(d_block.near, increments), d_block.far)
     d_state = jnp.zeros_like(block.state) if d_block.state is None else d_block.state
     d_overlap = jnp.zeros_like(block.overlap) if d_block.overlap is None else d_block.overlap
-    states = running_sum(block.state, increments)[:-1]
+    states = lax.scan(lambda state, change: (state + change, state), block.state, increments[OVERLAP:])[1]
     steps = jnp.arange(len(past)), block.steps, d_block.steps
     rows = *steps, block.near, states, past, d_past, increments[OVERLAP:]
     (_, d_increments), _ = lax.scan(advance, (d_state, _buffer(d_overlap, block.near)), rows)
     return (increments, reports), (d_increments, jax.tree.map(lambda _: None, reports))
 
 
-def running_sum(state: State, increments: Increments) -> Float[Array, "block+1 fields *nodes"]:
-    """The state at every time of a block. The increments are added in order, to round as the march did."""
+def _recall(near: Array, increments: Increments, filled: Array, far: Array | None) -> Past:
+    """`near · increments + far`. Large fields are worth a loop that stops at the last filled row."""
+    if increments[0].size < CHUNKED_FROM or len(increments) < 2 * CHUNK:
+        return _plus(contract(near, increments), far)
 
-    def add(state: State, row: tuple[Array, Array]) -> tuple[State, State]:
-        counts, increment = row
-        state = jnp.where(counts, state + increment, state)
-        return state, state
+    def add(chunk: Array, past: Past) -> Past:
+        start = jnp.minimum(chunk * CHUNK, len(increments) - CHUNK)  # the last chunk overlaps the one before
+        weights = lax.dynamic_slice_in_dim(jnp.where(jnp.arange(len(increments)) < chunk * CHUNK, 0, near), start, CHUNK, 1)
+        rows = lax.dynamic_slice_in_dim(increments, start, CHUNK)
+        return past + sum(along(weights[:, k], 0, past.ndim) * rows[k] for k in range(CHUNK))
 
-    return lax.scan(add, state, (jnp.arange(len(increments) - 1) > 0, increments[OVERLAP - 1 :]))[1]
+    start = jnp.zeros((len(near), *increments.shape[1:]), near.dtype) if far is None else far
+    return lax.fori_loop(0, (filled + CHUNK - 1) // CHUNK, add, start)
 
 
 def _buffer(overlap: Array, near: Array) -> Increments:
     return jnp.pad(overlap, [(0, len(near))] + [(0, 0)] * (overlap.ndim - 1))
-
-
-def _put(increments: Increments, index: Array, increment: State) -> Increments:
-    return lax.dynamic_update_index_in_dim(increments, increment, index + OVERLAP, 0)
 
 
 def _plus(field: Array, other: Array | None) -> Array:

@@ -39,6 +39,8 @@ class Check(NamedTuple):
         """A condition on every one of `values`. The message may show the first that fails."""
         if holds.size == 0:
             return cls(True, message)
+        if holds.size == 1:
+            return cls(holds.reshape(()), message, values.reshape(()))
         xp: Any = jnp if is_traced((holds, values)) else np
         holds, values = xp.broadcast_arrays(holds, values)
         return cls(holds.all(), message, values.ravel()[holds.argmin()])

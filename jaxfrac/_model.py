@@ -1,5 +1,6 @@
 """A problem on one grid, as a pytree of arrays: what crosses into compiled code."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import as_scalar, is_zero
+from ._arrays import as_scalar, everywhere, is_zero
 from ._checks import Check, require
 from ._problem import Problem
 from ._space.assembly import Space, System
 from ._space.axis import NAMES
 from ._space.fields import Field, evaluate, point_formula
 from ._space.grid import Grid, axes_of
-from ._space.sampler import Sampler
+from ._space.sampler import Checks, Sampler
 from ._time.derivative import factor_check, order_check, tempering_check
 from ._time.history import Terms
 from ._tracing import Traced
@@ -71,10 +72,10 @@ class Model(eqx.Module):
     def wave(self) -> bool:
         return self.velocity is not None
 
-    def on_grid(self, field: Field, checks: list[Check] | None = None) -> Array:
+    def on_grid(self, field: Field, checks: Checks | None = None) -> Array:
         return Sampler(axes_of(self.space.grid), checks=checks).nodes(field)
 
-    def system(self, time: Array, elapsed: Array, checks: list[Check] | None = None) -> System:
+    def system(self, time: Array, elapsed: Array, checks: Checks | None = None) -> System:
         ramp = None if self.velocity is None else (elapsed, self.velocity)
         return self.space.system(time, self.source, ramp, checks)
 
@@ -96,23 +97,22 @@ class Model(eqx.Module):
 
     def checks(self, time: Array, elapsed: Array) -> list[Check]:
         """All that the input must satisfy, with the fields sampled at one time."""
-        checks = [check for term in self.terms for check in term.checks(self.wave)]
-        sample = Sampler(self.space.axes, checks=checks)
+        fields: Checks = {}
+        sample, initial = Sampler(self.space.axes, checks=fields), self.on_grid(self.initial, fields)
         capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
-        good = jnp.stack([*((part >= 0).all() for part in capacities), jnp.all(jnp.asarray(sum(capacities)) > 0)])
+        good = functools.reduce(jnp.logical_and, [part >= 0 for part in capacities], sum(capacities) > 0)
         message = "`capacity` must be positive everywhere. In a sum it may be zero where another term's is not."
-        checks.append(Check(good.all(), message))
-        initial = self.on_grid(self.initial, checks)
+        later = [Check(everywhere(good), message)]
         if self.velocity is not None:
-            moving, alpha = jnp.any(self.on_grid(self.velocity, checks) != 0), self.terms[0].alpha
+            still, alpha = everywhere(self.on_grid(self.velocity, fields) == 0), self.terms[0].alpha
             message = (
                 "`alpha` must lie in (1, 2] when `initial_velocity` is not zero, but is {value}. "
                 "For sub-diffusion leave `initial_velocity` out."
             )
-            checks.append(Check((alpha > 1) | ~moving, message, alpha))
-        self.system(time, elapsed, checks)
+            later.append(Check((alpha > 1) | still, message, alpha))
+        self.system(time, elapsed, fields)
         if self.reaction is not None:
             rate = evaluate(self.reaction, [self.space.unknowns(initial), *sample.points, time])
             message = "`reaction` is not finite on the initial state at t = {value}. Check its formula for NaN."
-            checks.append(Check(jnp.isfinite(rate).all(), message, time))
-        return checks
+            later.append(Check(everywhere(jnp.isfinite(rate)), message, time))
+        return [*(check for term in self.terms for check in term.checks(self.wave)), *fields.values(), *later]

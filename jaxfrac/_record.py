@@ -1,22 +1,28 @@
 """What is kept of the march: fields at the times asked for, and the user's observations."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ._arrays import as_real, is_traced, within
+from ._arrays import along, as_real, is_traced, put, take, within
 from ._checks import Check, require
-from ._time.history import Blocks
+from ._sharding import Partition
+from ._time.history import OVERLAP, Blocks
+from ._tracing import Traced
 
 
 class Saves(eqx.Module):
-    """The times to keep. `most` bounds how many of them fall into one block."""
+    """The times to keep. `most` bounds how many fall into one block, unless they are `every_step`."""
 
     times: Any
+    steps: Any  # the step that holds each time, from 0
+    order: Any  # of the times, by step
     most: int = eqx.field(static=True)
     every_step: bool = eqx.field(static=True)
 
@@ -27,52 +33,69 @@ class Saves(eqx.Module):
         self.times = times.reshape(-1)
         known = not is_traced((times, ts))
         self.every_step = save_at is None or (known and np.array_equal(times, ts))
-        if self.every_step:
-            self.most = blocks.size + 1
-        elif known:
+        self.steps = self.order = None
+        self.most = 0
+        if not self.every_step:
             require(self.check(ts))
-            self.most = int(np.bincount(_steps(self.times, ts, np) // blocks.size, minlength=1).max())
-        else:
-            self.most = len(self.times)
+            xp: Any = np if known else jnp
+            self.steps = xp.clip(xp.searchsorted(xp.asarray(ts), self.times) - 1, 0, len(ts) - 2)
+            self.order = xp.argsort(self.steps)
+            self.most = int(np.bincount(self.steps // blocks.size, minlength=1).max()) if known else len(self.times)
 
     def check(self, ts: Any) -> Check:
         message = "`save_at` holds {value}, which is outside the mesh `ts`. Drop it, or extend the mesh."
         return Check.each(within(self.times, ts[0], ts[-1]), message, self.times)
 
-    def schedule(self, ts: Array, blocks: Blocks) -> "Schedule":
-        if self.every_step:
-            steps, fractions = jnp.maximum(jnp.arange(len(ts)) - 1, 0), None
-        else:
-            steps = _steps(self.times, ts, jnp)
-            fractions = (self.times - ts[steps]) / (ts[steps + 1] - ts[steps])
-        order = jnp.arange(len(steps)) if self.every_step else jnp.argsort(steps)
-        starts = jnp.searchsorted(steps[order], blocks.size * jnp.arange(blocks.count + 1))
-        return Schedule(self.times, steps, fractions, order, starts, self.most)
 
+@dataclasses.dataclass(frozen=True)
+class Recorder:
+    saves: Saves
+    ts: Array
+    blocks: Blocks
+    initial: Array
+    on_grid: Callable[[Array, Array], Array]  # from a state and its time to the field on the whole grid
+    observe: Traced | None
+    partition: Partition
 
-class Schedule(eqx.Module):
-    times: Array
-    steps: Array  # the step that holds each time, from 0
-    fractions: Array | None  # how far into that step it is
-    order: Array  # the saves, by step
-    starts: Array  # where in that order each block begins
-    most: int = eqx.field(static=True)
+    def start(self) -> Array:
+        """The store of fields, with the initial state as given wherever the first time is asked for."""
+        first = np.arange(len(self.ts)) == 0 if self.saves.every_step else self.saves.times <= self.ts[0]
+        initial = self.partition.padded(self.initial)
+        return self.partition.place(jnp.where(along(first, 0, initial.ndim + 1), initial, 0))
 
-    def due(self, block: Array, states: Array) -> tuple[Array, Array, Array]:
-        """The slots, times and states to save, given the states at all the times of a block.
+    def record(self, block: Array, state: Array, increments: Array, fields: Array) -> tuple[Array, Array, Any]:
+        """The state after a block, `fields` with the block's saves added, and its observations.
 
-        Spare entries get a slot past the end, which a write drops.
+        The states are summed again in order, which rounds as the march did and costs less than keeping them.
         """
-        places = self.starts[block] + jnp.arange(self.most)
-        slots = self.order[jnp.minimum(places, len(self.order) - 1)]
-        rows = jnp.clip(self.steps[slots] - block * (len(states) - 1), 0, len(states) - 2)
-        if self.fractions is None:
-            saved = states[rows + (slots > 0)]
-        else:
-            mix = lambda row, fraction: (1 - fraction) * states[row] + fraction * states[row + 1]
-            saved = jax.vmap(mix)(rows, self.fractions[slots])
-        return jnp.where(places < self.starts[block + 1], slots, len(self.order)), self.times[slots], saved
+        size, every_step, padded = self.blocks.size, self.saves.every_step, self.partition.padded
+        sparse = self.saves.most > 0
 
+        def add(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Any]:
+            (before, fields), number = carry, block * size + row + 1
+            state = self.partition.place(before + take(increments, row + OVERLAP))
+            time = take(self.ts, number)
+            if every_step:  # an idle step rewrites the last row
+                field = jnp.where(number < len(self.ts), padded(self.on_grid(state, time)), take(fields, number))
+                fields = self.partition.place(put(fields, number, field))
+            observed = self.observe and self.observe(self.on_grid(state, time), time)
+            return (state, fields), (before if sparse else None, observed)
 
-def _steps(times: Any, ts: Any, xp: Any) -> Any:
-    return xp.clip(xp.searchsorted(ts, times, side="left") - 1, 0, len(ts) - 2)
+        (state, fields), (states, observed) = lax.scan(add, (state, fields), jnp.arange(size))
+        if sparse:
+            fields = self.partition.place(self._interpolate(block, states, increments, fields))
+        return state, fields, observed
+
+    def _interpolate(self, block: Array, states: Array, increments: Array, fields: Array) -> Array:
+        times, ts, first = self.saves.times, self.ts, block * self.blocks.size
+        steps, order = self.saves.steps, self.saves.order
+        places = jnp.sum(steps < first) + jnp.arange(self.saves.most)
+        slots = order[jnp.minimum(places, len(times) - 1)]
+        due = (places < len(times)) & (steps[slots] < first + self.blocks.size) & (times[slots] > ts[0])
+
+        def at(step: Array, time: Array) -> Array:
+            fraction = (time - ts[step]) / (ts[step + 1] - ts[step])
+            return self.on_grid(take(states, step - first) + fraction * take(increments, step - first + OVERLAP), time)
+
+        values = jax.vmap(at)(steps[slots], jnp.where(due, times[slots], ts[steps[slots] + 1]))
+        return fields.at[jnp.where(due, slots, len(times))].add(self.partition.padded(values), mode="drop")

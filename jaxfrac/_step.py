@@ -38,7 +38,7 @@ class Report(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """`stencil(w) = rhs + reaction(u + w)`."""
+    """`stencil(w) = rhs + reaction(u + w) / system.scale`."""
 
     stencil: Stencil
     rhs: Array
@@ -79,39 +79,40 @@ class Scheme(eqx.Module):
         u = self.displacement(state, step.elapsed)
         shift = sum(capacity * leads[group] for group, capacity in enumerate(self.capacities))
         memory = sum(capacity * known[group] for group, capacity in enumerate(self.capacities))
-        rhs = jnp.where(step.idle, 0, system.forcing - system.stencil(u) - memory)
-        return Equation(system.stencil.shifted(jnp.asarray(shift)), rhs, u, system)
+        rhs = jnp.where(step.idle, 0, system.forcing - system.stencil(u) - memory / system.scale)
+        return Equation(system.stencil.shifted(shift / system.scale), rhs, u, system)
 
     def defect(self, step: Steps, equation: Equation, w: Array) -> Array:
         defect = equation.rhs - equation.stencil(w)
-        return defect if self.reaction is None else defect + self._reaction(step, equation.u + w)
+        return defect if self.reaction is None else defect + self._reaction(step, equation, w)
 
     def jacobian(self, step: Steps, equation: Equation, w: Array) -> Stencil:
         if self.reaction is None:
             return equation.stencil
-        slope = jax.jvp(functools.partial(self._reaction, step), (equation.u + w,), (jnp.ones_like(w),))[1]
+        slope = jax.jvp(functools.partial(self._reaction, step, equation), (w,), (jnp.ones_like(w),))[1]
         # Newton's method can start from an infinite slope, such as a square root's at zero, by ignoring it.
         return equation.stencil.shifted(-jnp.where(jnp.isfinite(slope), slope, 0))
 
     def advance(self, step: Steps, state: State, past: Past, hint: Array) -> tuple[State, Report]:
         equation = self.equation(step, state, past)
-        scale, runaway = equation.system.scale, jnp.array(False)
+        runaway = jnp.array(False)
         if self.reaction is None:
-            w, outcome = self.solver.solve(equation.stencil, scale, equation.rhs, hint)
+            w, outcome = self.solver.solve(equation.stencil, equation.rhs, hint)
         else:
 
             def correct(w: Array, defect: Array) -> tuple[Array, Outcome]:
-                return self.solver.solve(self.jacobian(step, equation, w), scale, defect)
+                return self.solver.solve(self.jacobian(step, equation, w), defect)
 
             defect = functools.partial(self.defect, step, equation)
             w, outcome, found = newton(defect, correct, equation.u, self.solver.settings.tolerance)
             # Past a blow-up the step may still have a root, but on a branch where growth outruns the step.
             jacobian, direction = self.jacobian(step, equation, w), w / abs(w).max()
             grows = (jacobian.own < 0) & (jacobian.own < equation.stencil.own)
-            runaway = ~found | (grows.any() & (jnp.sum(direction * jacobian(direction) / scale) < 0))
+            runaway = ~found | (grows.any() & (jnp.sum(direction * jacobian(direction)) < 0))
             w = lax.select(runaway, jnp.full_like(w, jnp.nan), w)
         return self.increment(step, state, past, w), Report(*outcome, runaway, equation.system.peclet)
 
-    def _reaction(self, step: Steps, u: Array) -> Array:
+    def _reaction(self, step: Steps, equation: Equation, w: Array) -> Array:
         assert self.reaction is not None
-        return jnp.where(step.idle, 0, evaluate(self.reaction, [u, *self.points, step.time]))
+        rate = evaluate(self.reaction, [equation.u + w, *self.points, step.time])
+        return jnp.broadcast_to(jnp.where(step.idle, 0, rate / equation.system.scale), w.shape)

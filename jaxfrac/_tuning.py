@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import float_type, is_traced
+from ._arrays import everywhere, float_type, is_traced
 from ._linalg import kronecker
 from ._model import Model
 from ._sharding import Partition
@@ -51,7 +51,11 @@ def _always_fits(space: Space, capacities: list[Field], times: Array) -> Array:
     def fits(time: Array) -> Array:
         system = space.system(time)
         ratios = [sample.nodes(capacity) / system.scale for capacity in capacities]
-        even = [kronecker.is_near(ratio, ratio.mean(range(1, ratio.ndim), keepdims=True)) for ratio in ratios]
-        return kronecker.fits(system.stencil, system.scale, lines) & jnp.stack(even).all()
+        even = [kronecker.is_near(ratio, _middle_line(ratio)) for ratio in ratios]
+        return kronecker.fits(system.stencil, lines) & jnp.stack([everywhere(part) for part in even]).all()
 
     return lax.map(fits, times).all()
+
+
+def _middle_line(field: Array) -> Array:
+    return field[(slice(None), *(slice(size // 2, size // 2 + 1) for size in field.shape[1:]))]

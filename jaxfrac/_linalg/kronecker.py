@@ -5,14 +5,14 @@ those other axes it falls apart into one tridiagonal system per mode.
 """
 
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from .._arrays import along, pad
+from .._arrays import along, cut, pad, reduce_together
 from .._sharding import Partition
 from .._stencil import Line, Stencil
 from .krylov import Preconditioner
@@ -20,6 +20,7 @@ from .tridiagonal import Tridiagonal, transposed
 
 SINGLE = jnp.dtype(jnp.float32)
 FFT_FROM = 200  # nodes; shorter lines are faster as a matrix product
+SAMPLED_LINES = 16  # per axis, that the fit averages
 LARGEST_MISFIT = 4.0  # the factor by which a weight may differ from its fit
 LARGEST_DRIFT = 12.0  # the Péclet number, over the whole domain, of the flow that the fit leaves out
 
@@ -59,54 +60,57 @@ class Modes(eqx.Module):
         return jnp.moveaxis(product, -1, axis)
 
 
-class Separable(eqx.Module):
+class Separable(NamedTuple):
     """The fit: a tridiagonal operator along the first axis, plus a multiple of each other axis's line."""
 
     lower: Array
     upper: Array
     own: Array
-    strengths: tuple[Array, ...]
+    strengths: list[Array]
 
-    def __init__(self, stencil: Stencil, lines: tuple[Line, ...]) -> None:
-        ndim = len(lines)
-
-        def mean(field: Array, skip_ends: bool = False) -> Array:
-            for axis in range(1, ndim):
-                if field.shape[axis] > 1:
-                    sizes = lines[axis].sizes * (~_open_ends(lines[axis]) if skip_ends else 1)
-                    field = (field * along(sizes / sizes.sum(), axis, ndim)).sum(axis, keepdims=True)
-            return jnp.broadcast_to(field, (len(lines[0].sizes), *field.shape[1:]))
-
-        def strength(axis: int) -> Array:
+    @classmethod
+    def nearest(cls, stencil: Stencil, lines: tuple[Line, ...]) -> "Separable":
+        """Averages a few inner lines. What a boundary adds, its `Line` knows."""
+        ndim, shape = len(lines), [len(line.sizes) for line in lines]
+        parts = [stencil.lower[0], stencil.upper[0], stencil.own]
+        for axis in range(1, ndim):
             unit = lines[axis].stencil.lower[0] + lines[axis].stencil.upper[0]
-            return mean((stencil.lower[axis] + stencil.upper[axis]) / along(unit, axis, ndim))
+            parts.append((stencil.lower[axis] + stencil.upper[axis]) * along(1 / unit, axis, ndim))
+        for axis, count in enumerate(shape[1:], 1):
+            stride = math.ceil(count / SAMPLED_LINES)
+            inner = slice(max(1, stride // 2), -1, stride) if count > 2 else slice(None)
+            parts = [cut(part, axis, inner) for part in parts]
+        means = [part.mean(range(1, ndim), keepdims=True) for part in parts]
+        lower, upper, own, *strengths = (jnp.broadcast_to(mean, (shape[0], *mean.shape[1:])) for mean in means)
+        return cls(lower, upper, own, strengths)
 
-        self.lower, self.upper = mean(stencil.lower[0]), mean(stencil.upper[0])
-        self.own = mean(stencil.own, skip_ends=True)  # the lines know what the boundaries add
-        self.strengths = tuple(strength(axis) for axis in range(1, ndim))
+    def sinks(self, lines: tuple[Line, ...]) -> tuple[Array, Array]:
+        """The fit's row sums, and the size below which a difference in them hardly matters."""
+        own, floor = self.own, jnp.zeros(())
+        for axis, strength in enumerate(self.strengths, 1):
+            line, length = lines[axis].stencil, lines[axis].sizes.sum()
+            own += strength * along(line.own, axis, len(lines))
+            # A sink competes with the slowest diffusion, and one on a boundary only by its cell's share.
+            share = jnp.where((line.lower[0] == 0) | (line.upper[0] == 0), lines[axis].sizes / length, 1)
+            floor += strength * along((jnp.pi / length) ** 2 / share, axis, len(lines))
+        return own, floor
 
 
 def preconditioner(
-    stencil: Stencil,
-    scale: Array,
-    lines: tuple[Line, ...],
-    modes: tuple[Modes, ...],
-    partition: Partition,
-    transpose: bool,
-) -> tuple[Preconditioner, Array]:
-    """An approximate inverse of `stencil / unit`, and that unit."""
-    ndim = len(lines)
-    fit = Separable(stencil.divided(scale), lines)
+    stencil: Stencil, lines: tuple[Line, ...], modes: tuple[Modes, ...], partition: Partition, transpose: bool
+) -> Preconditioner:
+    fit = Separable.nearest(stencil, lines)
+    unit = reduce_together(lax.max, 0, abs(fit.own) + abs(fit.lower) + abs(fit.upper))[0]
     own = fit.own + sum(
-        strength * along(basis.values, axis, ndim)
+        strength * along(basis.values, axis, len(lines))
         for axis, (strength, basis) in enumerate(zip(fit.strengths, modes, strict=True), 1)
     )
-    size = jnp.max(abs(fit.own) + abs(fit.lower) + abs(fit.upper))
-    lower, upper, own = ((part / size).astype(SINGLE) for part in (fit.lower, fit.upper, own))
+    lower, upper, own = ((part * (1 / unit)).astype(SINGLE) for part in (fit.lower, fit.upper, own))
     factors = Tridiagonal(lower, upper, partition.slabs(own, -1), stencil.periodic[0])
     sweep = transposed(factors.solve) if transpose else factors.solve
-    typical = scale.ravel()[0] if partition.mesh is None else scale.max()
-    unscale = (typical / scale).astype(SINGLE)
+    # Rescaling a row can mend its sink only at the cost of its weights. Half and half converges fastest.
+    fitted, floor = fit.sinks(lines)
+    rows = (2 * (abs(fitted) + floor) / (abs(fitted) + abs(stencil.own) + 2 * floor)).astype(SINGLE)
 
     def transform(field: Array, inverse: bool) -> Array:
         field = partition.slabs(field, 0)
@@ -115,48 +119,36 @@ def preconditioner(
         return partition.slabs(field, 0)
 
     def apply(residual: Array) -> Array:
-        field = residual.astype(SINGLE) * (1 if transpose else unscale)
-        field = partition.slabs(sweep(partition.slabs(transform(field, False), -1)), -1)
-        return partition.place(transform(field, True)) * (unscale if transpose else 1)
+        field = transform(residual if transpose else residual * rows, False)
+        field = partition.place(transform(partition.slabs(sweep(partition.slabs(field, -1)), -1), True))
+        return field * rows if transpose else field
 
-    return Preconditioner(apply, SINGLE, window=4), size * typical
+    return Preconditioner(apply, unit, SINGLE, window=3)
 
 
-def fits(stencil: Stencil, scale: Array, lines: tuple[Line, ...]) -> Array:
+def fits(stencil: Stencil, lines: tuple[Line, ...]) -> Array:
     """Whether the fit is near enough to the stencil that it beats multigrid."""
-    ndim, stencil = len(lines), stencil.divided(scale)
-    fit = Separable(stencil, lines)
-    lowers, uppers, own, floor = [fit.lower], [fit.upper], fit.own, jnp.zeros(())
+    ndim, fit = len(lines), Separable.nearest(stencil, lines)
+    lowers, uppers, (own, floor) = [fit.lower], [fit.upper], fit.sinks(lines)
     for axis, strength in enumerate(fit.strengths, 1):
-        line = lines[axis]
-        length = line.sizes.sum()
-        lowers.append(strength * along(line.stencil.lower[0], axis, ndim))
-        uppers.append(strength * along(line.stencil.upper[0], axis, ndim))
-        own += strength * along(line.stencil.own, axis, ndim)
-        # A sink matters only beside the slowest diffusion, and one on a boundary only by its cell's share.
-        share = jnp.where(_open_ends(line), line.sizes / length, 1)
-        floor += strength * (jnp.pi / length) ** 2 / along(share, axis, ndim)
+        lowers.append(strength * along(lines[axis].stencil.lower[0], axis, ndim))
+        uppers.append(strength * along(lines[axis].stencil.upper[0], axis, ndim))
 
-    good = is_near(stencil.own + floor, own + floor)
-    for axis in range(ndim):
+    good, drift = is_near(stencil.own + floor, own + floor), jnp.zeros(())
+    for axis, line in enumerate(lines):
         lower, upper = _ratio(stencil.lower[axis], lowers[axis]), _ratio(stencil.upper[axis], uppers[axis])
         good &= is_near(lower, 1) & is_near(upper, 1)
-        good &= (abs(lower - upper) / (lower + upper)).sum(axis).max() < LARGEST_DRIFT / 2
-    return good
+        drift += 2 * len(line.sizes) * abs(lower - upper) / (lower + upper)
+    total = reduce_together(lax.add, 0, drift := jnp.where(good, drift, jnp.inf))[0]
+    return total < LARGEST_DRIFT * drift.size
 
 
-def is_near(weight: Array, fitted: ArrayLike) -> Array:
-    ratio = _ratio(weight, fitted)
-    return ((ratio < LARGEST_MISFIT) & (ratio > 1 / LARGEST_MISFIT)).all()
+def is_near(weight: Array, fitted: Array | float) -> Array:
+    return (weight <= LARGEST_MISFIT * fitted) & (LARGEST_MISFIT * weight >= fitted)
 
 
-def _ratio(weight: Array, fitted: ArrayLike) -> Array:
+def _ratio(weight: Array, fitted: Array) -> Array:
     return jnp.where(weight == fitted, 1, weight / fitted)
-
-
-def _open_ends(line: Line) -> Array:
-    """The unknowns that lie on a boundary."""
-    return (line.stencil.lower[0] == 0) | (line.stencil.upper[0] == 0)
 
 
 def _is_smooth(size: int) -> bool:

@@ -1,6 +1,6 @@
 """The iteration: Anderson acceleration, which on a linear system is GMRES with a sliding window.
 
-Every pass preconditions the true residual. That is what lets the preconditioner run in float32 while the
+Every pass preconditions the true residual. That is what lets all but the residual run in float32 while the
 answer reaches float64, and its result, an estimate of the error, makes a test that has no units.
 """
 
@@ -8,66 +8,93 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._arrays import contract
+from .._arrays import put, reduce_together, take
 
 Map = Callable[[Array], Array]
 
 
 class Outcome(NamedTuple):
     iterations: Array
-    residual: Array  # relative
+    residual: Array  # relative; NaN if the system held NaN or infinity
 
 
 class Preconditioner(NamedTuple):
+    """`apply` is about the inverse of `matrix / unit`, for fields of order one."""
+
     apply: Map
-    dtype: jnp.dtype
+    unit: Array
+    dtype: np.dtype
     window: int  # how many iterates are worth mixing
 
 
 class _State(NamedTuple):
     x: Array
     corrections: Array
-    candidates: Array  # each iterate plus its correction
+    moves: Array
     gram: Array
+    reference: Array  # about the squared length of the solution
     outcome: Outcome
 
 
 def iterate(
-    matrix: Map, preconditioner: Preconditioner, rhs: Array, guess: Array, tolerance: float, limit: int
+    matrix: Map, preconditioner: Preconditioner, rhs: Array, hint: Array | None, tolerance: float, limit: int
 ) -> tuple[Array, Outcome]:
-    """Solve `matrix(x) = rhs`, where both are scaled to be of order one."""
-    window, dtype = preconditioner.window, preconditioner.dtype
-    slots = jnp.arange(window)
+    """Solve `matrix(x) = rhs`, starting from the best multiple of `hint`."""
+    apply, unit, dtype, window = preconditioner
+    slots = np.arange(window, dtype=np.int32)
+    size, guess, length = _start(matrix, rhs, hint)
+    stride = size / unit  # the unit of the corrections
 
     def unfinished(state: _State) -> Array:
         return (state.outcome.residual > tolerance) & (state.outcome.iterations < limit)
 
     def improve(state: _State) -> _State:
         count = state.outcome.iterations
-        slot = count % window
-        correction = preconditioner.apply(rhs - matrix(state.x))
-        corrections = state.corrections.at[slot].set(correction)
-        candidates = state.candidates.at[slot].set(state.x + correction)
-        dots = jnp.tensordot(corrections, correction, rhs.ndim, precision=lax.Precision.HIGHEST).astype(rhs.dtype)
-        gram = jnp.where(slots == slot, dots[:, None], jnp.where(slots[:, None] == slot, dots, state.gram))
+        slot = lax.rem(count, jnp.int32(window))
+        here, ages = slots == slot, lax.rem(slot + window - slots, jnp.int32(window))
+        corrections = put(state.corrections, slot, apply(((rhs - matrix(state.x)) * (1 / size)).astype(dtype)))
+        dots = jnp.tensordot(corrections, take(corrections, slot), rhs.ndim, precision=lax.Precision.HIGHEST)
+        gram = jnp.where(here, dots[:, None], jnp.where(here[:, None], dots, state.gram))
         shares = _least_mixture(gram, slots <= count, 30 * float(jnp.finfo(dtype).eps))
-        x = contract(shares, candidates)
-        residual = jnp.where(dots[slot] == 0, 0, jnp.sqrt(dots[slot] / jnp.sum(x * x)))
-        return _State(x, corrections, candidates, gram, Outcome(count + 1, residual))
+        # Mix each iterate plus its correction. An earlier iterate is this one less the moves made since.
+        undone = jnp.where((ages[:, None] > 0) & (ages >= ages[:, None]), shares, 0).sum(1)
+        shares, undone = jnp.stack([shares, undone]).astype(dtype)
+        move = sum(shares[k] * corrections[k] - undone[k] * state.moves[k] for k in range(window)) / shares.sum()
+        latest = take(dots, slot).astype(rhs.dtype)
+        reference = jnp.where(count == 0, jnp.maximum(state.reference, latest), state.reference)
+        outcome = Outcome(count + 1, jnp.where(latest == 0, 0, jnp.sqrt(latest / reference)))
+        return _State(state.x + stride * move, corrections, put(state.moves, slot, move), gram, reference, outcome)
 
-    stack = jnp.zeros((window, *rhs.shape), rhs.dtype)
+    stack, gram = jnp.zeros((window, *rhs.shape), dtype), jnp.zeros((window, window), rhs.dtype)
     outcome = Outcome(jnp.int32(0), jnp.full((), jnp.inf, rhs.dtype))
-    start = _State(guess, stack.astype(dtype), stack, jnp.zeros((window, window), rhs.dtype), outcome)
-    end = lax.while_loop(unfinished, improve, start)
+    end = lax.while_loop(unfinished, improve, _State(guess, stack, stack, gram, (length / stride) ** 2, outcome))
     return end.x, end.outcome
 
 
+def _start(matrix: Map, rhs: Array, hint: Array | None) -> tuple[Array, Array, Array]:
+    """The size of `rhs`; the multiple of `hint` that leaves a residual at right angles to it; and its length."""
+    products = [] if hint is None else [hint * rhs, hint * matrix(hint), hint * hint]
+    total, *dots = reduce_together(lax.add, 0, abs(rhs), *products)
+    size = jnp.where(total == 0, 1, total / rhs.size)
+    if hint is None:
+        return size, jnp.zeros_like(rhs), jnp.zeros_like(size)
+    multiple = dots[0] / dots[1]
+    length = multiple * jnp.sqrt(dots[2])
+    useful = (dots[1] > 0) & jnp.isfinite(length)
+    return size, jnp.where(useful, multiple * hint, 0), jnp.where(useful, length, 0)
+
+
 def _least_mixture(gram: Array, filled: Array, ridge: float) -> Array:
-    """The shares, summing to one, in which vectors with these dot products mix to the shortest."""
-    lengths = jnp.sqrt(jnp.maximum(jnp.diag(gram), jnp.finfo(gram.dtype).tiny))
-    inverse = jnp.where(filled, jnp.where(filled, lengths, jnp.inf).min() / lengths, 0)
-    cosines = jnp.where(jnp.eye(len(gram), dtype=bool), 1 + ridge, gram / lengths / lengths[:, None])
-    shares = inverse * jnp.linalg.solve(cosines, inverse)
-    return shares / shares.sum()
+    """The proportions in which vectors with these dot products mix to the shortest, by Gauss-Jordan."""
+    diagonal, rows = np.eye(len(gram), dtype=bool), np.arange(len(gram))[:, None]
+    gram = jnp.where(diagonal, gram * (1 + ridge) + 1e-30, gram)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(table, k, axis, allow_negative_indices=False) for axis in (0, 1))
+        row /= lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        return jnp.where(rows == k, row, table - column * row)
+
+    return lax.fori_loop(0, len(gram), eliminate, jnp.concatenate([gram, 1e-15 * filled[:, None]], axis=1))[:, -1]

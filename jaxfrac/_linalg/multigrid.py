@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import along, cut, neighbour, pad
+from .._arrays import along, cut, neighbour, pad, reduce_together
 from .._sharding import Partition
 from .._stencil import Line, Stencil
 from .bands import Bands, replaced, total
@@ -25,15 +25,11 @@ SHARDED_DIRECT_UP_TO = 4  # every device repeats the direct solve, so keep it sm
 EVEN = slice(None, None, 2)
 
 
-def preconditioner(
-    stencil: Stencil, scale: Array, lines: tuple[Line, ...], partition: Partition, transpose: bool
-) -> tuple[Preconditioner, Array]:
-    """An approximate inverse of `stencil / unit`, and that unit."""
+def preconditioner(stencil: Stencil, lines: tuple[Line, ...], partition: Partition, transpose: bool) -> Preconditioner:
     ndim, shape = len(lines), tuple(len(line.sizes) for line in lines)
     # Scaled by cell size, the matrix has columns that sum to about zero, as the restriction assumes.
     rows = math.prod(along(line.sizes / line.sizes.max(), axis, ndim) for axis, line in enumerate(lines))
-    rows = rows * (scale.max() / scale)
-    unit = jnp.max(abs(stencil.own) + abs(stencil.lower[0]) + abs(stencil.upper[0]))
+    unit = reduce_together(lax.max, 0, abs(stencil.own) + abs(stencil.lower[0]) + abs(stencil.upper[0]))[0]
     bands = Bands.of(stencil.divided(unit / rows), shape)
     cycle = _cycle(bands.transposed() if transpose else bands, partition)
 
@@ -41,7 +37,7 @@ def preconditioner(
         field = cycle(partition.slabs(residual * (1 if transpose else rows), -1))
         return partition.place(partition.slabs(field, -1)) * (rows if transpose else 1)
 
-    return Preconditioner(apply, unit.dtype, window=8), unit
+    return Preconditioner(apply, unit, unit.dtype, window=8)
 
 
 def _cycle(bands: Bands, partition: Partition) -> Map:

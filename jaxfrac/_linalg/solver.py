@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import any_in_batch
+from .._arrays import any_in_batch, reduce_together
 from .._checks import Check, Status, enforce, float64_advice, judge
 from .._sharding import Partition
 from .._stencil import Line, Stencil
@@ -34,7 +34,7 @@ class Settings:
 
 
 class LinearSolver(eqx.Module):
-    """Solves `stencil(x) = rhs`. `scale` is a field that leaves the stencil nearly self-adjoint if divided out."""
+    """Solves `stencil(x) = rhs`."""
 
     settings: Settings = eqx.field(static=True)
     lines: tuple[Line, ...]
@@ -47,44 +47,37 @@ class LinearSolver(eqx.Module):
         self.modes = tuple(kronecker.Modes(line, allow_fft) for line in needed)
 
     def solve(
-        self, stencil: Stencil, scale: Array, rhs: Array, hint: Array | None = None, transpose: bool = False
+        self, stencil: Stencil, rhs: Array, hint: Array | None = None, transpose: bool = False
     ) -> tuple[Array, Outcome]:
         """The solution, or NaN if it was not reached. `hint` is a guess at its direction."""
-        matrix = transposed(stencil) if transpose else stencil
+        settings, matrix = self.settings, transposed(stencil) if transpose else stencil
         if rhs.ndim == 1:
             parts = (jnp.broadcast_to(part, rhs.shape) for part in (*stencil.lower, *stencil.upper, stencil.own))
             factors = Tridiagonal(*parts, periodic=stencil.periodic[0])  # type: ignore[misc]
             x = transposed(factors.solve)(rhs) if transpose else factors.solve(rhs)
-            return x, Outcome(jnp.int32(1), _largest(rhs - matrix(x), 0) / _largest(rhs))
-
-        settings, size = self.settings, _largest(rhs)
-        rhs = rhs / size  # so that float32 holds it, whatever the units or the scale of a loss
+            left, total = reduce_together(lax.add, 0, abs(rhs - matrix(x)), abs(rhs))
+            return x, Outcome(jnp.int32(1), left / jnp.where(total == 0, 1, total))
 
         def run(method: str) -> tuple[Array, Outcome]:
             if method == "kronecker":
-                built = kronecker.preconditioner(stencil, scale, self.lines, self.modes, settings.partition, transpose)
+                built = kronecker.preconditioner(stencil, self.lines, self.modes, settings.partition, transpose)
             else:
-                built = multigrid.preconditioner(stencil, scale, self.lines, settings.partition, transpose)
-            preconditioner, unit = built
-            scaled = lambda x: settings.partition.place(matrix(x) / unit)
-            guess = jnp.zeros_like(rhs)
-            if hint is not None:
-                direction = hint / _largest(hint)
-                length = jnp.sum(direction * rhs) / jnp.sum(direction * scaled(direction))
-                guess = jnp.where(jnp.isfinite(length), length * direction, 0)
-            x, outcome = iterate(scaled, preconditioner, rhs, guess, settings.tolerance, settings.max_iterations)
-            return x * jnp.where(outcome.residual <= settings.tolerance, size / unit, jnp.nan), outcome
+                built = multigrid.preconditioner(stencil, self.lines, settings.partition, transpose)
+            placed = lambda x: settings.partition.place(matrix(x))
+            return iterate(placed, built, rhs, hint, settings.tolerance, settings.max_iterations)
 
-        if settings.preconditioner != "auto":
-            return run(settings.preconditioner)
-        rough = any_in_batch(~kronecker.fits(stencil, scale, self.lines))
-        return lax.cond(rough, lambda: run("multigrid"), lambda: run("kronecker"))
+        if settings.preconditioner == "auto":
+            rough = any_in_batch(~kronecker.fits(stencil, self.lines))
+            x, outcome = lax.cond(rough, lambda: run("multigrid"), lambda: run("kronecker"))
+        else:
+            x, outcome = run(settings.preconditioner)
+        return jnp.where(outcome.residual <= settings.tolerance, x, jnp.nan), outcome
 
-    def solve_for_derivative(self, stencil: Stencil, scale: Array, rhs: Array) -> Array:
+    def solve_for_derivative(self, stencil: Stencil, rhs: Array) -> Array:
         """The solution as a linear function of `rhs`, which JAX can transpose and differentiate again."""
 
         def checked(_: object, rhs: Array, transpose: bool) -> Array:
-            x, outcome = self.solve(stencil, scale, rhs, transpose=transpose)
+            x, outcome = self.solve(stencil, rhs, transpose=transpose)
             if rhs.ndim == 1 or not self.settings.throw:
                 return x
             # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
@@ -98,8 +91,3 @@ class LinearSolver(eqx.Module):
 
         forward, backward = (functools.partial(checked, transpose=flag) for flag in (False, True))
         return lax.custom_linear_solve(lambda x: stencil(x), rhs, forward, backward)
-
-
-def _largest(field: Array, if_zero: float = 1.0) -> Array:
-    largest = jnp.max(abs(field))
-    return jnp.where(largest == 0, if_zero, largest)

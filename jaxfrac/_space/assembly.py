@@ -13,18 +13,17 @@ import numpy as np
 from jax import Array
 
 from .._arrays import along, cut, pad
-from .._checks import Check
 from .._stencil import Line, Stencil
 from .axis import Axis
 from .boundaries import Condition, Dirichlet, Periodic, Side, Sides, resolve
 from .fields import Field
 from .grid import Grid, axes_of
 from .operator import Discrete, Operator
-from .sampler import ABOVE, BELOW, Sampler
+from .sampler import ABOVE, BELOW, Checks, Sampler
 
 
 class System(NamedTuple):
-    """`A u + source = forcing − stencil(u)` at one time."""
+    """`(A u + source) / scale = forcing − stencil(u)` at one time. The scale makes it nearly self-adjoint."""
 
     stencil: Stencil
     forcing: Array
@@ -62,7 +61,7 @@ class Space(eqx.Module):
         time: Array,
         source: Field | None = None,
         ramp: tuple[Array, Field] | None = None,
-        checks: list[Check] | None = None,
+        checks: Checks | None = None,
     ) -> System:
         """Without a `source`, the boundary values are left out too.
 
@@ -105,7 +104,8 @@ class Space(eqx.Module):
             discrete = entering(boundary_data) - stencil(jnp.broadcast_to(sample.nodes(velocity), self.shape))
             forcing += elapsed * (exact - discrete)
         peclets = [part.peclet for part in parts if part.peclet is not None]
-        return System(stencil, forcing, self.operator.scale(sample), jnp.stack(peclets).max() if peclets else None)
+        scale = self.operator.scale(sample)
+        return System(stencil.divided(scale), forcing / scale, scale, jnp.stack(peclets).max() if peclets else None)
 
     def lines(self, time: Array) -> tuple[Line, ...]:
         """Each axis alone, for the preconditioners."""

@@ -64,7 +64,8 @@ class _Differences(Discrete):
         # The central difference of second order on a stretched grid. On a boundary it is the gain's job.
         back, ahead = spread(below * line.widths[ABOVE] / 2), spread(above * line.widths[BELOW] / 2)
 
-        p_below, p_above, log_slope = 1.0, 1.0, 0.0  # p on the faces is relative to p on the node
+        # p on the faces is relative to p on the node.
+        p_below, p_above, log_slope = 1.0, 1.0, 0.0
         others = [(part, -1) for k, part in enumerate(self.a) if k != axis]
         for field, power in [(self.weight, 1), *others] if self.weight else []:
             node, faces = sample.nodes(field), sample.faces(field, axis, unwrapped=True)
@@ -79,10 +80,9 @@ class _Differences(Discrete):
             log_slope += power * slope / node
 
         a = sample.nodes(self.a[axis])
-        drift = sample.nodes(self.b[axis]) - a * log_slope
-        gain = a * spread(1 / line.sizes)
-        lower, upper = a * p_below * spread(below) - drift * back, a * p_above * spread(above) + drift * ahead
-        return AxisWeights(lower, upper, 0.0, (gain - drift, gain + drift))
+        drift, gain = sample.nodes(self.b[axis]) / a - log_slope, spread(1 / line.sizes)
+        lower, upper = p_below * spread(below) - drift * back, p_above * spread(above) + drift * ahead
+        return AxisWeights(a * lower, a * upper, 0.0, (a * (gain - drift), a * (gain + drift)))
 
     def sink(self, sample: Sampler) -> Array:
         return -sample.nodes(self.c)

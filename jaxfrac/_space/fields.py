@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import as_real, float_type, is_zero
+from .._arrays import as_real, everywhere, float_type, is_traced, is_zero
 from .._checks import Check, require
 from .._tracing import Traced, trace
 from .axis import NAMES
@@ -33,10 +33,11 @@ class Field(eqx.Module):
             self.formula = point_formula(given, name, [*NAMES[: grid.ndim], *"t" * timed], timed)
         else:
             self.values = _node_values(given, name, grid.shape)
-            require(self.check(self.values)._replace(holds=(abs(self.values) < np.inf).all()))
         self.zero = self.formula is None and is_zero(self.values)
-        if self.formula is None and self.values.size == 1:
-            require(self.check(self.values))
+        if self.formula is None and not is_traced(self.values):
+            # An array may be zero on nodes that turn out not to be used, so its sign is checked later.
+            signed = self.values.size == 1 or not np.isfinite(self.values).all()
+            require(*[self.check(self.values)] * signed)
 
     def varies_along(self, axis: int) -> bool:
         return self.formula.reads(axis) if self.formula else self.values.shape[axis] > 1
@@ -45,9 +46,11 @@ class Field(eqx.Module):
         good = (values > 0 if self.positive else values > -np.inf) & (values < np.inf)
         need = "positive and finite" if self.positive else "finite"
         message = f"`{self.name}` must be {need} everywhere on the grid, but is not"
-        if self.formula is None or time is None:
+        if self.formula is None and (values.size == 1 or not is_traced(values)):
             return Check.each(good, message + ": it holds {value}. Correct or fill in those values.", values)
-        return Check(good.all(), message + " at t = {value}. Check its formula for NaN and sign.", time)
+        if self.formula is None or time is None:
+            return Check(everywhere(good), message + ". Look for NaN and wrong signs in it.")
+        return Check(everywhere(good), message + " at t = {value}. Look for NaN and wrong signs in it.", time)
 
 
 def per_axis(given: Any, name: str, grid: Grid, positive: bool = False) -> tuple[Field, ...]:

@@ -14,6 +14,7 @@ from .axis import Axis
 from .fields import Field, evaluate
 from .grid import spread
 
+Checks = dict[int, Check]  # one for each field, on its first sample
 BELOW, ABOVE = slice(None, -1), slice(1, None)  # of the faces, those below and above each node
 
 
@@ -21,12 +22,12 @@ BELOW, ABOVE = slice(None, -1), slice(1, None)  # of the faces, those below and 
 class Sampler:
     """A value that ought to be positive and is not comes out as NaN, which fails the step at no cost.
 
-    To learn why a step failed, sample again with a list in `checks`.
+    To learn why a step failed, sample again with a dict in `checks`.
     """
 
     axes: tuple[Axis, ...]
     time: Any = None
-    checks: list[Check] | None = None
+    checks: Checks | None = None
 
     @property
     def ndim(self) -> int:
@@ -117,8 +118,8 @@ class Sampler:
         return evaluate(field.formula, [*points, 0 if self.time is None else self.time])
 
     def _checked(self, field: Field, values: Array) -> Array:
-        if self.checks is not None:
-            self.checks.append(field.check(values, self.time))
+        if self.checks is not None and id(field) not in self.checks:
+            self.checks[id(field)] = field.check(values, self.time)
         return jnp.where(values > 0, values, jnp.nan) if field.positive else values
 
 

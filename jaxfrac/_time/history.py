@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import contract, epsilon, is_traced, neighbour
 from .._checks import Check
 from .exponentials import Exponentials
-from .kernels import SUDDEN, increment_weights, offsets, shrinks, step_moments
+from .kernels import SUDDEN, Step, increment_weights, offsets, shrinks, step_moments
 from .moments import Moments, exponential
 
 OVERLAP = 2  # increments before a block that the quadratics of its steps reach
@@ -124,7 +124,7 @@ class History(eqx.Module):
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(self, index: Array) -> tuple[Steps, Weights]:
         size = self.blocks.size
-        start, rows = index * size, jnp.arange(size)
+        start = index * size
         times = lax.dynamic_slice_in_dim(self.times, start, size + OVERLAP + 1)
         offset, curved = (lax.dynamic_slice_in_dim(x, start, size) for x in (self.offsets, self.curved))
         widths, k = jnp.diff(times), jnp.arange(size + OVERLAP)
@@ -138,14 +138,16 @@ class History(eqx.Module):
             mean, tilt = jnp.where(include, moments.mean, 0), jnp.where(include & curves, moments.tilt, 0)
             return increment_weights(Moments(mean, tilt), widths, looks_back)
 
-        def near_row(row: Array) -> tuple[Array, Array]:
-            current, terms = k == row + OVERLAP, self.terms
-            each = jax.vmap(functools.partial(step_moments, times, row + OVERLAP, offset[row]))
+        def near_row(row: tuple[Step, Array]) -> tuple[Array, Array]:
+            (step, curved), terms = row, self.terms
+            each = jax.vmap(functools.partial(step_moments, times, step))
             moments = each(terms.orders, terms.tempering if terms.tempered else None)
             moments = Moments(*((terms.factors[..., None] * moment).sum(1) for moment in moments))
-            weights = weigh(moments, counted, jnp.where(current, curved[row], has_curvature), looks_back | current)
-            return jnp.where(current, 0, weights), weights[:, row + OVERLAP]
+            current = k == step.index
+            weights = weigh(moments, counted, jnp.where(current, curved, has_curvature), looks_back | current)
+            return jnp.where(current, 0, weights), jnp.where(current, weights, 0).sum(1)
 
+        rows = Step(k[OVERLAP:], times[OVERLAP:-1], widths[OVERLAP:], offset), curved
         if size <= 256:
             near, lead = jax.vmap(near_row)(rows)
         else:  # a gradient would keep every intermediate of the whole table

@@ -4,7 +4,10 @@ On each step `u` is a quadratic. Its slope there meets the kernel's mean, and it
 from a neighbouring step, meets the kernel's tilt.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -14,20 +17,28 @@ from .moments import Moments, current_step, past_step
 SUDDEN = 1.75 + 1e-6  # the paper's limit of 7/4 on the ratio of a step to the next
 
 
+class Step(NamedTuple):
+    index: Array
+    start: Array
+    width: Array
+    offset: Array  # the derivative is taken this fraction of the step before its end
+
+
 def shrinks(widths: Float[Array, " steps"]) -> Bool[Array, " steps"]:
     """The steps that a much shorter one follows, as before a restart."""
     return jnp.append(widths[:-1] > SUDDEN * widths[1:], False)
 
 
 def step_moments(
-    times: Float[Array, " steps+1"], step: Array, offset: Array, order: Array, tempering: Array | None
+    times: Float[Array, " steps+1"], step: Step, order: Array, tempering: Array | None
 ) -> Moments:
-    """The moments of every step as seen from inside `step`, a fraction `offset` before its end."""
-    widths, k = jnp.diff(times), jnp.arange(len(times) - 1)
-    lag = (times[step] - times[1:]) + (1 - offset) * widths[step]
-    past = past_step(jnp.where(k < step, lag, widths), widths, order, tempering)
-    current = current_step(widths[step], offset, order, tempering)
-    return Moments(*(jnp.where(k < step, a, jnp.where(k == step, b, 0)) for a, b in zip(past, current, strict=True)))
+    """The moments of every step of a mesh, as seen from inside one of them."""
+    widths, k = jnp.diff(times), np.arange(len(times) - 1)
+    lag = (step.start - times[1:]) + (1 - step.offset) * step.width
+    past = past_step(jnp.where(k < step.index, lag, widths), widths, order, tempering)
+    current = current_step(step.width, step.offset, order, tempering)
+    pick = lambda before, now: jnp.where(k < step.index, before, jnp.where(k == step.index, now, 0))
+    return Moments(*map(pick, past, current))
 
 
 def increment_weights(moments: Moments, widths: Array, looks_back: Array) -> Float[Array, "*rows steps"]:

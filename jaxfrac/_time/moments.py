@@ -35,7 +35,7 @@ def current_step(width: Array, offset: Array, order: Array, tempering: Array | N
     """The moments of the part of a step that lies before `t_{n−θ}`, where θ is `offset`."""
     reach = (1 - offset) * width
     if tempering is None:
-        mean = (1 - offset) * _power(reach, order)
+        mean = (1 - offset) / _divisor(reach, order)
         return Moments(mean, mean * (order / 2 - offset) / (2 - order))
     area, first = _from_zero(reach, width, order, tempering)
     return Moments(area, (0.5 - offset) * area - first)
@@ -52,9 +52,9 @@ def exponential(lag: Array, width: Array, rate: Array) -> Moments:
     return Moments(decay * mean, decay * jnp.where(small, slope, ((1 + rest) / 2 - mean) / z))
 
 
-def _power(lag: Array, order: Array) -> Array:
-    """`lag^(−β) / Γ(2 − β)`."""
-    return jnp.exp(-order * jnp.log(lag) - lax.lgamma(2 - order))
+def _divisor(lag: Array, order: Array) -> Array:
+    """`lag^β Γ(2 − β)`."""
+    return lag**order * jnp.exp(lax.lgamma(2 - order))
 
 
 def _power_law(lag: Array, width: Array, order: Array) -> Moments:
@@ -72,8 +72,8 @@ def _power_law(lag: Array, width: Array, order: Array) -> Moments:
     even = sum(terms[k] / (k + 1) for k in range(0, 12, 2))
     odd = sum(terms[k] / (2 * k + 4) for k in range(1, 12, 2))
 
-    scale = _power(jnp.where(narrow, middle, lag), order)
-    return Moments(scale * jnp.where(narrow, even, growth), scale * jnp.where(narrow, odd, tilt))
+    divisor = _divisor(jnp.where(narrow, middle, lag), order)
+    return Moments(jnp.where(narrow, even, growth) / divisor, jnp.where(narrow, odd, tilt) / divisor)
 
 
 def _tempered(lag: Array, width: Array, order: Array, tempering: Array) -> Moments:
@@ -84,7 +84,7 @@ def _tempered(lag: Array, width: Array, order: Array, tempering: Array) -> Momen
 
     nodes, weights = np.polynomial.legendre.leggauss(6)
     lags = lag[..., None] + width[..., None] * (1 - nodes) / 2
-    kernel = (1 - order) * _power(lags, order) * jnp.exp(-tempering * lags) * weights / 2
+    kernel = (1 - order) / _divisor(lags, order) * jnp.exp(-tempering * lags) * weights / 2
     return Moments(
         jnp.where(narrow, kernel.sum(-1), area),
         jnp.where(narrow, (kernel * nodes / 2).sum(-1), (lag / wide + 0.5) * area - first),
@@ -101,5 +101,5 @@ def _from_zero(reach: Array, width: Array, order: Array, tempering: Array) -> tu
     x = tempering * reach
     coefficients = jnp.cumprod(FORGOTTEN / (2 - order + jnp.arange(104))) / FORGOTTEN
     series = jnp.polyval(coefficients[::-1], x / FORGOTTEN, unroll=4)
-    scale = reach / width * _power(reach, order) * jnp.exp(-x)
+    scale = reach / width / _divisor(reach, order) * jnp.exp(-x)
     return scale * (1 + x * series), scale * (1 - order) * series * reach / width

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_real, as_scalar, contract
 from .._checks import Check, enforce, judge
-from .kernels import increment_weights, shrinks, step_moments
+from .kernels import Step, increment_weights, shrinks, step_moments
 from .mesh import as_mesh, mesh_check
 from .moments import Moments
 
@@ -38,9 +38,9 @@ def _derivative(values: Array, ts: Array, order: Array) -> Array:
     k = jnp.arange(len(widths))
 
     @jax.checkpoint
-    def at_end_of(step: Array) -> Array:
-        mean, tilt = step_moments(ts, step, jnp.zeros(()), order, None)
-        looks_back = (shrinks(widths) | (k == step)) & (k > 0)
+    def at_end_of(step: Step) -> Array:
+        mean, tilt = step_moments(ts, step, order, None)
+        looks_back = (shrinks(widths) | (k == step.index)) & (k > 0)
         return contract(increment_weights(Moments(mean, tilt * (len(k) > 1)), widths, looks_back), increments)
 
-    return lax.map(at_end_of, k, batch_size=min(len(k), 256))
+    return lax.map(at_end_of, Step(k, ts[:-1], widths, jnp.zeros_like(widths)), batch_size=min(len(k), 256))
