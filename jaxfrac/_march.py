@@ -48,6 +48,8 @@ class _Carry(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="plan")
 def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: Plan) -> Result:
+    # Under an outer `jit` arrays arrive as constants, which XLA would take minutes to fold.
+    model, ts = jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, (model, ts))
     space, blocks, partition = model.space, plan.blocks, plan.linear.partition
     terms, capacities = model.memory()
     typical = jnp.stack([capacity.mean() for capacity in capacities])

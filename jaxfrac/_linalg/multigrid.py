@@ -54,22 +54,17 @@ def _cycle(bands: Bands, partition: Partition) -> Map:
     coarse = _cycle(_galerkin(bands, axis, interpolation, restriction), partition)
     lines = bands.lines(offset for offset in bands.entries if not any(offset[1:]))
     colours = sum(along(np.arange(shape[k]) % 2, k, len(shape)) << (k - 1) for k in range(1, len(shape)))
-    order = np.arange(2 ** (len(shape) - 1))
     shift = lambda field, step: neighbour(field, axis, step, bands.periodic[axis])
 
-    def smooth(x: Array, rhs: Array, order: np.ndarray) -> Array:
+    def cycle(rhs: Array) -> Array:
         def relax(x: Array, colour: Array) -> tuple[Array, None]:
             return partition.slabs(x + jnp.where(colours == colour, lines.solve(rhs - bands(x)), 0), -1), None
 
-        return lax.scan(relax, x, order)[0]
-
-    def cycle(rhs: Array) -> Array:
-        x = smooth(jnp.zeros_like(rhs), rhs, order)
-        residual = rhs - bands(x)
-        residual += shift(restriction[0] * residual, +1) + shift(restriction[1] * residual, -1)
-        correction = pad(coarse(cut(residual, axis, EVEN)), axis, 0, 1 - shape[axis] % 2, between=1)
-        x += correction + interpolation[0] * shift(correction, -1) + interpolation[1] * shift(correction, +1)
-        return smooth(x, rhs, order[::-1])
+        # The restriction all but eliminates the odd lines, so smoothing before it gains nothing.
+        gathered = rhs + shift(restriction[0] * rhs, +1) + shift(restriction[1] * rhs, -1)
+        x = pad(coarse(cut(gathered, axis, EVEN)), axis, 0, 1 - shape[axis] % 2, between=1)
+        x += interpolation[0] * shift(x, -1) + interpolation[1] * shift(x, +1)
+        return lax.scan(relax, x, np.arange(2 ** (len(shape) - 1))[::-1])[0]
 
     return cycle
 
