@@ -33,6 +33,13 @@ class Block(NamedTuple):
     overlap: Float[Array, "2 fields *nodes"]  # the increments just before the block
 
 
+class _Tangents(NamedTuple):
+    state: State
+    increments: Increments
+    solved: tuple[Array, Array]  # the last two solutions, for a hint
+    echoes: tuple[Array, Array]  # zeros, whose cotangents carry the last two adjoint solutions to the next
+
+
 @eqx.filter_custom_jvp
 def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Report]:
     """`progress` is the number of steps in the whole mesh, if a bar is wanted."""
@@ -60,8 +67,8 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
     place = block.scheme.solver.settings.partition.place
 
     @jax.checkpoint
-    def advance(carry: tuple[State, Increments], row: tuple[Any, ...]) -> tuple[tuple[State, Increments], None]:
-        (d_state, d_increments), (index, step, d_step, near, state, past, d_past, increment) = carry, row
+    def advance(carry: _Tangents, row: tuple[Any, ...]) -> tuple[_Tangents, None]:
+        (d_state, d_increments, solved, echoes), (index, step, d_step, near, state, past, d_past, increment) = carry, row
         d_past = _plus(contract(near, d_increments), d_past)
         w = increment[0] * (1 - step.offset)
 
@@ -71,9 +78,11 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
         inputs, d_inputs = (block.scheme, step, state, past), (d_block.scheme, d_step, d_state, d_past)
         equation = block.scheme.equation(step, state, past)
         jacobian, d_defect = block.scheme.jacobian(step, equation, w), eqx.filter_jvp(defect, inputs, d_inputs)[1]
-        d_w = block.scheme.solver.solve_for_derivative(jacobian, d_defect)
+        hint = solved[1] - step.trend * solved[0]
+        d_w, zero = block.scheme.solver.solve_for_derivative(jacobian, d_defect + echoes[0], hint)
         d_increment = eqx.filter_jvp(Scheme.increment, (*inputs, w), (*d_inputs, d_w))[1]
-        return (place(d_state + d_increment), place(put(d_increments, index + OVERLAP, d_increment))), None
+        d_increments = place(put(d_increments, index + OVERLAP, d_increment))
+        return _Tangents(place(d_state + d_increment), d_increments, (solved[1], d_w), (echoes[1] + zero, -zero / 2)), None
 
     past = _plus(contract(block.near, increments), block.far)
     d_past = d_block.far if d_block.near is None else _plus(contract(d_block.near, increments), d_block.far)
@@ -82,7 +91,9 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
     states = lax.scan(lambda state, change: (state + change, state), block.state, increments[OVERLAP:])[1]
     steps = jnp.arange(len(past)), block.steps, d_block.steps
     rows = *steps, block.near, states, past, d_past, increments[OVERLAP:]
-    (_, d_increments), _ = lax.scan(advance, (d_state, _buffer(d_overlap, block.near)), rows)
+    zeros = (jnp.zeros_like(d_state[0]),) * 2
+    start = _Tangents(d_state, _buffer(d_overlap, block.near), zeros, zeros)
+    d_increments = lax.scan(advance, start, rows)[0].increments
     return (increments, reports), (d_increments, jax.tree.map(lambda _: None, reports))
 
 

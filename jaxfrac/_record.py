@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import along, as_real, is_traced, put, take, within
+from ._arrays import along, as_real, is_traced, take, within
 from ._checks import Check, require
 from ._sharding import Partition
 from ._time.history import OVERLAP, Blocks
@@ -71,20 +71,22 @@ class Recorder:
         size, every_step, padded = self.blocks.size, self.saves.every_step, self.partition.padded
         sparse = self.saves.most > 0
 
-        def add(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Any]:
-            (before, fields), number = carry, block * size + row + 1
-            state = self.partition.place(before + take(increments, row + OVERLAP))
+        def add(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
+            (before, fields), (index, increment) = carry, row
+            state = self.partition.place(jnp.where(index < 0, before, before + increment))
+            number = block * size + jnp.maximum(index, 0) + 1
             time = take(self.ts, number)
-            if every_step:  # an idle step rewrites the last row
-                field = jnp.where(number < len(self.ts), padded(self.on_grid(state, time)), take(fields, number))
-                fields = self.partition.place(put(fields, number, field))
+            if every_step:
+                slot = jnp.where(index < 0, len(self.ts), number)
+                fields = self.partition.place(fields.at[slot].add(padded(self.on_grid(state, time)), mode="drop"))
             observed = self.observe and self.observe(self.on_grid(state, time), time)
             return (state, fields), (before if sparse else None, observed)
 
-        (state, fields), (states, observed) = lax.scan(add, (state, fields), jnp.arange(size))
+        # Passing over the overlap is cheaper than slicing it off.
+        (state, fields), (states, observed) = lax.scan(add, (state, fields), (jnp.arange(-OVERLAP, size), increments))
         if sparse:
             fields = self.partition.place(self._interpolate(block, states, increments, fields))
-        return state, fields, observed
+        return state, fields, jax.tree.map(lambda rows: rows[OVERLAP:], observed)
 
     def _interpolate(self, block: Array, states: Array, increments: Array, fields: Array) -> Array:
         times, ts, first = self.saves.times, self.ts, block * self.blocks.size
@@ -95,7 +97,8 @@ class Recorder:
 
         def at(step: Array, time: Array) -> Array:
             fraction = (time - ts[step]) / (ts[step + 1] - ts[step])
-            return self.on_grid(take(states, step - first) + fraction * take(increments, step - first + OVERLAP), time)
+            row = step - first + OVERLAP
+            return self.on_grid(take(states, row) + fraction * take(increments, row), time)
 
         values = jax.vmap(at)(steps[slots], jnp.where(due, times[slots], ts[steps[slots] + 1]))
         return fields.at[jnp.where(due, slots, len(times))].add(self.partition.padded(values), mode="drop")

@@ -73,21 +73,25 @@ class LinearSolver(eqx.Module):
             x, outcome = run(settings.preconditioner)
         return jnp.where(outcome.residual <= settings.tolerance, x, jnp.nan), outcome
 
-    def solve_for_derivative(self, stencil: Stencil, rhs: Array) -> Array:
-        """The solution as a linear function of `rhs`, which JAX can transpose and differentiate again."""
+    def solve_for_derivative(self, stencil: Stencil, rhs: Array, hint: Array) -> tuple[Array, Array]:
+        """The solution as a linear function of `rhs`, which JAX can transpose and differentiate again.
 
-        def checked(_: object, rhs: Array, transpose: bool) -> Array:
-            x, outcome = self.solve(stencil, rhs, transpose=transpose)
-            if rhs.ndim == 1 or not self.settings.throw:
-                return x
-            # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
-            # the loss or a failed forward solve passes through.
-            check = Check(
-                ~(outcome.residual > self.settings.tolerance),
-                f"The {'adjoint' if transpose else 'tangent'} solve of a derivative {self.settings.advice}",
-                status=Status.NOT_CONVERGED,
-            )
-            return enforce(x, judge([check]), mesh=self.settings.partition.mesh)
+        The second result is zero. Its cotangent becomes the hint of the transposed solve, so the caller can
+        pass earlier adjoint solutions back to it. Both hints ride along as identity blocks of the matrix.
+        """
+
+        def checked(_: object, parts: tuple[Array, Array, Array], transpose: bool) -> tuple[Array, Array, Array]:
+            rhs, *hints = parts
+            x, outcome = self.solve(stencil, rhs, hints[transpose], transpose)
+            if rhs.ndim > 1 and self.settings.throw:
+                # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
+                # the loss or a failed forward solve passes through.
+                message = f"The {'adjoint' if transpose else 'tangent'} solve of a derivative {self.settings.advice}"
+                check = Check(~(outcome.residual > self.settings.tolerance), message, status=Status.NOT_CONVERGED)
+                x = enforce(x, judge([check]), mesh=self.settings.partition.mesh)
+            return x, hints[0], hints[1]
 
         forward, backward = (functools.partial(checked, transpose=flag) for flag in (False, True))
-        return lax.custom_linear_solve(lambda x: stencil(x), rhs, forward, backward)
+        matrix = lambda parts: (stencil(parts[0]), *parts[1:])
+        x, _, zero = lax.custom_linear_solve(matrix, (rhs, hint, 0 * hint), forward, backward)
+        return x, zero
