@@ -1,5 +1,9 @@
 """Time-fractional diffusion and wave equations in JAX."""
 
+from . import plot
+from ._inverse.fit import fit
+from ._inverse.penalties import smoothness, total_variation
+from ._inverse.result import Fit
 from ._problem import Problem
 from ._solution import Solution
 from ._solve import solve
@@ -7,7 +11,14 @@ from ._space.boundaries import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._space.elliptic import Elliptic
 from ._space.grid import Grid
 from ._space.transport import Transport
+from ._tables.columns import read_columns
 from ._time.derivative import Caputo
 from ._time.mesh import graded_mesh
 from ._time.mittag_leffler import mittag_leffler
 from ._time.sampled import caputo_derivative
+
+__all__ = [
+    "Caputo", "Dirichlet", "Elliptic", "Fit", "Flux", "Grid", "Neumann", "Periodic", "Problem", "Robin",
+    "Solution", "Transport", "caputo_derivative", "fit", "graded_mesh", "mittag_leffler", "plot",
+    "read_columns", "smoothness", "solve", "total_variation",
+]

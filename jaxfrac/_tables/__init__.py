@@ -1,0 +1,1 @@
+"""Reading tables of measurements. Where a file could mean two things, the reader asks."""
