@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 import jaxfrac as jf
 
@@ -31,3 +32,18 @@ def operators(grid):
 def problem(operator):
     bump = lambda x, y: jnp.exp(-50 * ((x - 0.3) ** 2 + (y - 0.6) ** 2))
     return jf.Problem(jf.Caputo(0.5), operator, initial=bump, source=1.0)
+
+
+def sparse(stencil, shape):
+    """A stencil as a SciPy matrix."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    diagonal = np.broadcast_to(stencil.own + sum(stencil.lower) + sum(stencil.upper), shape)
+    matrix = sp.diags_array(diagonal.ravel(), format="csr")
+    for axis, periodic in enumerate(stencil.periodic):
+        for step, weight in (1, stencil.lower[axis]), (-1, stencil.upper[axis]):
+            others = np.roll(index, step, axis)
+            inside = periodic | (step * (index - others) > 0)
+            matrix -= sp.csr_array(
+                (np.broadcast_to(weight, shape)[inside], (index[inside], others[inside])), matrix.shape
+            )
+    return matrix

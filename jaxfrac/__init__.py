@@ -18,7 +18,25 @@ from ._time.mittag_leffler import mittag_leffler
 from ._time.sampled import caputo_derivative
 
 __all__ = [
-    "Caputo", "Dirichlet", "Elliptic", "Fit", "Flux", "Grid", "Neumann", "Periodic", "Problem", "Robin",
-    "Solution", "Transport", "caputo_derivative", "fit", "graded_mesh", "mittag_leffler", "plot",
-    "read_columns", "smoothness", "solve", "total_variation",
+    "Caputo",
+    "Dirichlet",
+    "Elliptic",
+    "Fit",
+    "Flux",
+    "Grid",
+    "Neumann",
+    "Periodic",
+    "Problem",
+    "Robin",
+    "Solution",
+    "Transport",
+    "caputo_derivative",
+    "fit",
+    "graded_mesh",
+    "mittag_leffler",
+    "plot",
+    "read_columns",
+    "smoothness",
+    "solve",
+    "total_variation",
 ]

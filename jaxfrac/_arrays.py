@@ -103,7 +103,9 @@ def contract(weights: Array, stack: Array) -> Array:
     return jnp.tensordot(weights, stack, 1, precision=lax.Precision.HIGHEST)
 
 
-def reduce_together(combine: Callable[[Array, Array], Array], start: Any, *fields: Array) -> tuple[Array, ...]:
+def reduce_together(
+    combine: Callable[[Array, Array], Array], start: Any, *fields: Array
+) -> tuple[Array, ...]:
     """Reduce several fields to a number each. XLA makes this one pass, where it splits a lone reduction in three."""
     if len(fields) == 1:
         return (combine(*reduce_together(combine, start, fields[0], jnp.full_like(fields[0], start))),)

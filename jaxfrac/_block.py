@@ -45,7 +45,9 @@ def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Repo
     """`progress` is the number of steps in the whole mesh, if a bar is wanted."""
     place = block.scheme.solver.settings.partition.place
 
-    def advance(carry: tuple[State, Increments], row: tuple[Any, ...]) -> tuple[tuple[State, Increments], Report]:
+    def advance(
+        carry: tuple[State, Increments], row: tuple[Any, ...]
+    ) -> tuple[tuple[State, Increments], Report]:
         (state, increments), (index, step, near, far) = carry, row
         past = _recall(near, increments, index + OVERLAP, far)
         older, last = (take(increments, index + k)[0] for k in range(OVERLAP))
@@ -60,7 +62,9 @@ def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Repo
 
 
 @solve_block.def_jvp
-def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress: int | None) -> tuple[Any, Any]:
+def _solve_block_jvp(
+    primals: tuple[Block], tangents: tuple[Block], *, progress: int | None
+) -> tuple[Any, Any]:
     (block,), (d_block,) = primals, tangents
     increments, reports = solve_block(block, progress=progress)
     increments = checkpoint_name(increments, KEPT)
@@ -68,7 +72,10 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
 
     @jax.checkpoint
     def advance(carry: _Tangents, row: tuple[Any, ...]) -> tuple[_Tangents, None]:
-        (d_state, d_increments, solved, echoes), (index, step, d_step, near, state, past, d_past, increment) = carry, row
+        (
+            (d_state, d_increments, solved, echoes),
+            (index, step, d_step, near, state, past, d_past, increment),
+        ) = carry, row
         d_past = _plus(contract(near, d_increments), d_past)
         w = increment[0] * (1 - step.offset)
 
@@ -77,12 +84,17 @@ def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress:
 
         inputs, d_inputs = (block.scheme, step, state, past), (d_block.scheme, d_step, d_state, d_past)
         equation = block.scheme.equation(step, state, past)
-        jacobian, d_defect = block.scheme.jacobian(step, equation, w), eqx.filter_jvp(defect, inputs, d_inputs)[1]
+        jacobian, d_defect = (
+            block.scheme.jacobian(step, equation, w),
+            eqx.filter_jvp(defect, inputs, d_inputs)[1],
+        )
         hint = solved[1] - step.trend * solved[0]
         d_w, zero = block.scheme.solver.solve_for_derivative(jacobian, d_defect + echoes[0], hint)
         d_increment = eqx.filter_jvp(Scheme.increment, (*inputs, w), (*d_inputs, d_w))[1]
         d_increments = place(put(d_increments, index + OVERLAP, d_increment))
-        return _Tangents(place(d_state + d_increment), d_increments, (solved[1], d_w), (echoes[1] + zero, -zero / 2)), None
+        return _Tangents(
+            place(d_state + d_increment), d_increments, (solved[1], d_w), (echoes[1] + zero, -zero / 2)
+        ), None
 
     past = _plus(contract(block.near, increments), block.far)
     d_past = d_block.far if d_block.near is None else _plus(contract(d_block.near, increments), d_block.far)
@@ -104,7 +116,9 @@ def _recall(near: Array, increments: Increments, filled: Array, far: Array | Non
 
     def add(chunk: Array, past: Past) -> Past:
         start = jnp.minimum(chunk * CHUNK, len(increments) - CHUNK)  # the last chunk overlaps the one before
-        weights = lax.dynamic_slice_in_dim(jnp.where(jnp.arange(len(increments)) < chunk * CHUNK, 0, near), start, CHUNK, 1)
+        weights = lax.dynamic_slice_in_dim(
+            jnp.where(jnp.arange(len(increments)) < chunk * CHUNK, 0, near), start, CHUNK, 1
+        )
         rows = lax.dynamic_slice_in_dim(increments, start, CHUNK)
         return past + sum(along(weights[:, k], 0, past.ndim) * rows[k] for k in range(CHUNK))
 

@@ -30,7 +30,9 @@ def require_room(model: Model, blocks: Blocks, saves: Saves, partition: Partitio
     need, limit = sum(parts.values()) * gigabytes, _memory_of(devices) / 1e9
     if need > limit:
         shares = "; ".join(f"{count * gigabytes:,.1f} GB of {name}" for name, count in parts.items())
-        raise MemoryError(f"This solve needs {need:,.1f} GB of memory per device, but has {limit:,.1f} GB: {shares}.")
+        raise MemoryError(
+            f"This solve needs {need:,.1f} GB of memory per device, but has {limit:,.1f} GB: {shares}."
+        )
 
 
 def _memory_of(devices: list[jax.Device]) -> float:

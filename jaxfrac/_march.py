@@ -93,7 +93,9 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
     checks = [mesh_check(ts), saves.check(ts), *blocks.checks(ts)]
     checks += _post_mortem(*lax.stop_gradient((model, ts[0], times, reports, end.state)), plan.linear)
     if any(side.kind is Dirichlet and side.value.formula for side in sum(space.sides, ())):
-        message = "A Dirichlet value in `boundary` is not finite at one of the saved times. Check its formula."
+        message = (
+            "A Dirichlet value in `boundary` is not finite at one of the saved times. Check its formula."
+        )
         checks.append(Check(everywhere(jnp.isfinite(end.fields)), message))
     peclet = None if reports.peclet is None else reports.peclet.max()
     return Result(end.fields, inflows, observed, reports.iterations, reports.residual, judge(checks), peclet)
@@ -117,7 +119,9 @@ def _post_mortem(
     )
     return [
         *model.checks(time, time - start),
-        Check(~stalled[step], f"The linear solve at t = {{value}} {settings.advice}", time, Status.NOT_CONVERGED),
+        Check(
+            ~stalled[step], f"The linear solve at t = {{value}} {settings.advice}", time, Status.NOT_CONVERGED
+        ),
         Check(~reports.runaway[step], runaway, time, Status.BLOW_UP),
         Check(survived, overflow, time, Status.BLOW_UP),
     ]

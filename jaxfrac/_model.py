@@ -88,11 +88,17 @@ class Model(eqx.Module):
         rows: list[Any] = list(np.eye(count)[~uniform])
         groups = [capacity for capacity, shared in zip(capacities, uniform, strict=True) if not shared]
         if uniform.any():
-            rows.insert(0, jnp.stack([c.ravel()[0] * shared for c, shared in zip(capacities, uniform, strict=True)]))
+            rows.insert(
+                0, jnp.stack([c.ravel()[0] * shared for c, shared in zip(capacities, uniform, strict=True)])
+            )
             groups.insert(0, jnp.ones((1,) * sample.ndim))
         orders = jnp.stack([term.alpha for term in self.terms]) / (2 if self.wave else 1)
-        tempering = jnp.stack([jnp.zeros(()) if term.tempering is None else term.tempering for term in self.terms])
-        tempered = tuple(k for k, term in enumerate(self.terms) if term.tempering is not None and not self.wave)
+        tempering = jnp.stack(
+            [jnp.zeros(()) if term.tempering is None else term.tempering for term in self.terms]
+        )
+        tempered = tuple(
+            k for k, term in enumerate(self.terms) if term.tempering is not None and not self.wave
+        )
         return Terms(orders, tempering, jnp.asarray(rows), tempered), tuple(groups)
 
     def checks(self, time: Array, elapsed: Array) -> list[Check]:
@@ -101,7 +107,9 @@ class Model(eqx.Module):
         sample, initial = Sampler(self.space.axes, checks=fields), self.on_grid(self.initial, fields)
         capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
         good = functools.reduce(jnp.logical_and, [part >= 0 for part in capacities], sum(capacities) > 0)
-        message = "`capacity` must be positive everywhere. In a sum it may be zero where another term's is not."
+        message = (
+            "`capacity` must be positive everywhere. In a sum it may be zero where another term's is not."
+        )
         later = [Check(everywhere(good), message)]
         if self.velocity is not None:
             still, alpha = everywhere(self.on_grid(self.velocity, fields) == 0), self.terms[0].alpha
@@ -113,6 +121,8 @@ class Model(eqx.Module):
         self.system(time, elapsed, fields)
         if self.reaction is not None:
             rate = evaluate(self.reaction, [self.space.unknowns(initial), *sample.points, time])
-            message = "`reaction` is not finite on the initial state at t = {value}. Check its formula for NaN."
+            message = (
+                "`reaction` is not finite on the initial state at t = {value}. Check its formula for NaN."
+            )
             later.append(Check(everywhere(jnp.isfinite(rate)), message, time))
         return [*(check for term in self.terms for check in term.checks(self.wave)), *fields.values(), *later]

@@ -31,9 +31,13 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         if not isinstance(self.derivative, Derivative):
-            raise TypeError(f"`derivative` must be Caputo(alpha) or a sum of those, not {self.derivative!r:.80}.")
+            raise TypeError(
+                f"`derivative` must be Caputo(alpha) or a sum of those, not {self.derivative!r:.80}."
+            )
         if not isinstance(self.operator, Operator):
             raise TypeError(f"`operator` must be Elliptic(...) or Transport(...), not {self.operator!r:.80}.")
         if not (self.reaction is None or callable(self.reaction)):
-            raise TypeError("`reaction` must be a function such as f(u, x, t). Give a fixed term as `source`.")
+            raise TypeError(
+                "`reaction` must be a function such as f(u, x, t). Give a fixed term as `source`."
+            )
         check_boundary(self.boundary)

@@ -40,7 +40,9 @@ class Saves(eqx.Module):
             xp: Any = np if known else jnp
             self.steps = xp.clip(xp.searchsorted(xp.asarray(ts), self.times) - 1, 0, len(ts) - 2)
             self.order = xp.argsort(self.steps)
-            self.most = int(np.bincount(self.steps // blocks.size, minlength=1).max()) if known else len(self.times)
+            self.most = (
+                int(np.bincount(self.steps // blocks.size, minlength=1).max()) if known else len(self.times)
+            )
 
     def check(self, ts: Any) -> Check:
         message = "`save_at` holds {value}, which is outside the mesh `ts`. Drop it, or extend the mesh."
@@ -63,7 +65,9 @@ class Recorder:
         initial = self.partition.padded(self.initial)
         return self.partition.place(jnp.where(along(first, 0, initial.ndim + 1), initial, 0))
 
-    def record(self, block: Array, state: Array, increments: Array, fields: Array) -> tuple[Array, Array, Any]:
+    def record(
+        self, block: Array, state: Array, increments: Array, fields: Array
+    ) -> tuple[Array, Array, Any]:
         """The state after a block, `fields` with the block's saves added, and its observations.
 
         The states are summed again in order, which rounds as the march did and costs less than keeping them.
@@ -78,12 +82,16 @@ class Recorder:
             time = take(self.ts, number)
             if every_step:
                 slot = jnp.where(index < 0, len(self.ts), number)
-                fields = self.partition.place(fields.at[slot].add(padded(self.on_grid(state, time)), mode="drop"))
+                fields = self.partition.place(
+                    fields.at[slot].add(padded(self.on_grid(state, time)), mode="drop")
+                )
             observed = self.observe and self.observe(self.on_grid(state, time), time)
             return (state, fields), (before if sparse else None, observed)
 
         # Passing over the overlap is cheaper than slicing it off.
-        (state, fields), (states, observed) = lax.scan(add, (state, fields), (jnp.arange(-OVERLAP, size), increments))
+        (state, fields), (states, observed) = lax.scan(
+            add, (state, fields), (jnp.arange(-OVERLAP, size), increments)
+        )
         if sparse:
             fields = self.partition.place(self._interpolate(block, states, increments, fields))
         return state, fields, jax.tree.map(lambda rows: rows[OVERLAP:], observed)

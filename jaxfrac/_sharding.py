@@ -63,4 +63,6 @@ class Partition:
             return fields
         lead = fields.ndim - len(splits)
         spec = [names if names and fields.shape[lead + k] > 1 else None for k, names in enumerate(splits)]
-        return lax.with_sharding_constraint(fields, NamedSharding(self.mesh, PartitionSpec(*[None] * lead, *spec)))
+        return lax.with_sharding_constraint(
+            fields, NamedSharding(self.mesh, PartitionSpec(*[None] * lead, *spec))
+        )

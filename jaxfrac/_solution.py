@@ -75,7 +75,9 @@ class Solution(eqx.Module):
             np.broadcast_shapes(time.shape, *(x.shape for x in coordinates))
         except ValueError:
             shapes = [x.shape for x in (*coordinates, time)]
-            raise ValueError(f"The arguments of `.at` must broadcast, but have shapes {shapes}. Try t[:, None].") from None
+            raise ValueError(
+                f"The arguments of `.at` must broadcast, but have shapes {shapes}. Try t[:, None]."
+            ) from None
         if self._every_step:
             line, place, found = self.ts, time, within(time, self.ts[0], self.ts[-1])
             message = "`t` = {value} is outside the mesh `ts`. Extend the mesh to read it."
@@ -121,7 +123,9 @@ def _gaps(time: Array, saved: Array) -> Array:
 
 
 @_gaps.def_jvp
-def _gaps_jvp(primals: tuple[Array, Array], tangents: tuple[Array | None, Array | None]) -> tuple[Array, None]:
+def _gaps_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array | None, Array | None]
+) -> tuple[Array, None]:
     if tangents[0] is not None and tangents[1] is None:
         raise ValueError(
             "Between sparse saves `.at` has no derivative in `t`. Pass the same traced time in `save_at`, "

@@ -72,14 +72,21 @@ def solve(
         if not isinstance(value, kind):
             raise TypeError(f"`{name}` must be a jaxfrac.{kind.__name__}: call solve(problem, grid, ts).")
     if preconditioner not in ("auto", "kronecker", "multigrid"):
-        raise ValueError(f'`preconditioner` must be "auto", "kronecker" or "multigrid", not {preconditioner!r}.')
+        raise ValueError(
+            f'`preconditioner` must be "auto", "kronecker" or "multigrid", not {preconditioner!r}.'
+        )
     if checkpoint and history == "direct":
-        raise ValueError('`checkpoint` saves nothing with history="direct", which keeps every step. Use "fast".')
+        raise ValueError(
+            '`checkpoint` saves nothing with history="direct", which keeps every step. Use "fast".'
+        )
     if tolerance is None:
         tolerance = max(1e-8, 80 * epsilon())
     tolerance = _as_tolerance(tolerance, "tolerance", epsilon())
     history_tolerance = _as_tolerance(history_tolerance, "history_tolerance", 0)
-    max_iterations, damped_steps = as_count(max_iterations, "max_iterations", 1), as_count(damped_steps, "damped_steps", 0)
+    max_iterations, damped_steps = (
+        as_count(max_iterations, "max_iterations", 1),
+        as_count(damped_steps, "damped_steps", 0),
+    )
 
     times, model, partition = as_mesh(ts), Model(problem, grid), Partition.of(sharding, grid.ndim)
     blocks = Blocks.plan(times, history, history_tolerance, checkpoint)
@@ -88,19 +95,27 @@ def solve(
     if preconditioner == "auto":
         preconditioner = choose_preconditioner(model, times, partition)
     linear = Settings(preconditioner, tolerance, max_iterations, bool(throw), partition)
-    result = march(model, times, saves, _observer(observe, grid), Plan(blocks, linear, damped_steps, bool(progress)))
+    result = march(
+        model, times, saves, _observer(observe, grid), Plan(blocks, linear, damped_steps, bool(progress))
+    )
 
     kept = enforce((result.fields, result.inflows, result.observed), result.verdict, throw, partition.mesh)
     if result.peclet is not None:
-        kept = caution(kept, judge([Check(~(result.peclet > 2 + 1e-5), COARSE_GRID, result.peclet)]), partition.mesh)
+        kept = caution(
+            kept, judge([Check(~(result.peclet > 2 + 1e-5), COARSE_GRID, result.peclet)]), partition.mesh
+        )
     fields, inflows, observed = kept
     stats = Stats(result.iterations, result.residuals, result.verdict)
-    return Solution(jnp.asarray(saves.times), stats, observed, grid, fields, inflows, saves.every_step, partition.mesh)
+    return Solution(
+        jnp.asarray(saves.times), stats, observed, grid, fields, inflows, saves.every_step, partition.mesh
+    )
 
 
 def _as_tolerance(value: Any, name: str, least: float) -> float:
     if is_traced(value):
-        raise TypeError(f"`{name}` shapes the compiled program, so it cannot be traced. Pass a Python number.")
+        raise TypeError(
+            f"`{name}` shapes the compiled program, so it cannot be traced. Pass a Python number."
+        )
     if not least < value < 1:
         raise ValueError(f"`{name}` must lie between {least:.1g} and 1, not {value!r}.{float64_advice()}")
     return float(value)
@@ -112,4 +127,6 @@ def _observer(observe: Callable[[Array, Array], Any] | None, grid: Grid) -> Trac
     try:
         return trace(observe, *(jax.ShapeDtypeStruct(shape, float_type()) for shape in (grid.shape, ())))
     except TypeError as error:
-        raise TypeError(f"`observe` is called as f(u, t) and must return arrays, but failed: {error}") from error
+        raise TypeError(
+            f"`observe` is called as f(u, t) and must return arrays, but failed: {error}"
+        ) from error

@@ -58,7 +58,9 @@ class Scheme(eqx.Module):
         time = jax.ShapeDtypeStruct((), float_type())
         self.system = trace(model.system, time, time).hoisted()
         self.capacities, self.reaction, self.solver = capacities, model.reaction, solver
-        self.velocity = None if model.velocity is None else model.space.unknowns(model.on_grid(model.velocity))
+        self.velocity = (
+            None if model.velocity is None else model.space.unknowns(model.on_grid(model.velocity))
+        )
         self.points = [jnp.asarray(x) for x in Sampler(model.space.axes).points]
 
     def displacement(self, state: State, elapsed: Array) -> Array:

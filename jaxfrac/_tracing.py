@@ -25,7 +25,12 @@ class Program:
             (eqn.primitive, tuple(eqn.params.items()), tuple(map(name, [*eqn.invars, *eqn.outvars])))
             for eqn in jaxpr.eqns
         )
-        self._key = tuple(var.aval for var in jaxpr.invars), equations, tuple(map(name, jaxpr.outvars)), results
+        self._key = (
+            tuple(var.aval for var in jaxpr.invars),
+            equations,
+            tuple(map(name, jaxpr.outvars)),
+            results,
+        )
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:

@@ -27,7 +27,9 @@ def choose_preconditioner(model: Model, ts: Any, partition: Partition) -> str:
     if model.reaction is not None:
         return "auto"
     # Boundary values do not reach the stencil, and may be traced when the rest is not.
-    space = eqx.tree_at(lambda space: [side.value for side in sum(space.sides, ())], space, replace_fn=lambda _: None)
+    space = eqx.tree_at(
+        lambda space: [side.value for side in sum(space.sides, ())], space, replace_fn=lambda _: None
+    )
     fields = jax.tree.leaves((space, capacities), is_leaf=lambda node: isinstance(node, Field))
     varies = any(field.varies_along(axis) for field in fields for axis in range(1, space.grid.ndim))
     drifts = not all(field.zero for field in space.operator.drifts[1:])

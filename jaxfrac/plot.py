@@ -22,7 +22,12 @@ __all__ = ["animation", "convergence", "field", "fit", "series"]
 
 
 def field(
-    solution: Solution | ArrayLike, t: float | None = None, *, grid: Grid | None = None, ax: "Axes | None" = None, **style: Any
+    solution: Solution | ArrayLike,
+    t: float | None = None,
+    *,
+    grid: Grid | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """The field at time `t`, by default the last: a curve in 1D, a map in 2D, and the middle plane in 3D.
 
@@ -52,13 +57,20 @@ def series(solution: Solution, *point: float, ax: "Axes | None" = None, **style:
 
 
 def animation(
-    solution: Solution, path: str | os.PathLike[str] | None = None, *, fps: int = 15, ax: "Axes | None" = None, **style: Any
+    solution: Solution,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    fps: int = 15,
+    ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """One frame for each saved time, on a fixed scale. It is stored at `path`, if given, and in `ax.animation`."""
     _last_time(solution)
     ax, grid, fields = _axes(ax), solution.grid, np.asarray(solution.us)
     low, high = fields.min(), fields.max()
-    artist = _draw(ax, grid, fields[0], "u", style if grid.ndim == 1 else {"vmin": low, "vmax": high, **style})
+    artist = _draw(
+        ax, grid, fields[0], "u", style if grid.ndim == 1 else {"vmin": low, "vmax": high, **style}
+    )
     if grid.ndim == 1:
         ax.update_datalim([(grid.nodes[0][0], low), (grid.nodes[0][-1], high)])
         ax.autoscale_view()
@@ -67,7 +79,9 @@ def animation(
         (artist.set_ydata if grid.ndim == 1 else artist.set_array)(_plane(fields[frame]))
         ax.set_title(f"t = {solution.ts[frame]:.3g}")
 
-    film = import_extra("matplotlib.animation", "plot").FuncAnimation(ax.figure, show, len(fields), interval=1000 / fps)
+    film = import_extra("matplotlib.animation", "plot").FuncAnimation(
+        ax.figure, show, len(fields), interval=1000 / fps
+    )
     ax.animation = film  # type: ignore[attr-defined]
     if path is not None:
         film.save(path, writer="pillow" if os.fspath(path).endswith(".gif") else None, fps=fps)
@@ -86,13 +100,17 @@ def fit(
     if ax is None:
         ax = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     above, below = ax
-    observed, predicted = (np.reshape(values, (len(np.atleast_1d(values)), -1)) for values in (result.observed, result.predicted))
+    observed, predicted = (
+        np.reshape(values, (len(np.atleast_1d(values)), -1)) for values in (result.observed, result.predicted)
+    )
     places = np.arange(len(observed)) if x is None else np.asarray(x)
     if places.shape != (len(observed),):
         raise ValueError(f"`x` must hold one value for each of the {len(observed)} rows of readings.")
     order, is_first = np.argsort(places), not above.lines
     for k, (seen, model) in enumerate(zip(observed.T, predicted.T, strict=True)):
-        (curve,) = above.plot(places[order], model[order], **{"label": "fit", **style} | ({"label": None} if k else {}))
+        (curve,) = above.plot(
+            places[order], model[order], **{"label": "fit", **style} | ({"label": None} if k else {})
+        )
         if is_first:
             colour = "black" if observed.shape[1] == 1 else curve.get_color()
             above.plot(places, seen, "o", color=colour, markersize=3.5, label=None if k else "observed")
@@ -103,7 +121,9 @@ def fit(
     return above, below
 
 
-def convergence(counts: ArrayLike, errors: ArrayLike, *, label: str = "", ax: "Axes | None" = None, **style: Any) -> "Axes":
+def convergence(
+    counts: ArrayLike, errors: ArrayLike, *, label: str = "", ax: "Axes | None" = None, **style: Any
+) -> "Axes":
     """Errors against numbers of steps or cells, on log scales, with the order of the last two in the legend."""
     n, e = np.asarray(counts, float), np.asarray(errors, float)
     if n.ndim != 1 or n.shape != e.shape or len(n) < 2 or not ((n > 0) & (e > 0)).all():

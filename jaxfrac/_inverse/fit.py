@@ -48,7 +48,9 @@ def fit(
     if not callable(model) or not (penalty is None or callable(penalty)):
         raise TypeError("`model`, and `penalty` if given, must be functions of the parameters.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), not {optimizer!r:.80}.")
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser such as optax.adam(1e-2), not {optimizer!r:.80}."
+        )
     parameters = Parameters(initial, bounds)
     objective = Objective(model, penalty, parameters, observed, sigma, progress)
     if objective.is_traced:
@@ -85,7 +87,9 @@ def fit(
         correlation=errors.correlation,
         flags={name: str(flag) for name, flag in zip(parameters.names, errors.flags, strict=True) if flag},
         rmse=float(np.sqrt(np.nanmean((point.predicted - objective.observed) ** 2))),
-        aic=np.nan if penalty else _aic(point.loss, len(values), None if sigma is None else objective.sigma, objective.present),
+        aic=np.nan
+        if penalty
+        else _aic(point.loss, len(values), None if sigma is None else objective.sigma, objective.present),
         converged=stop.converged,
         message=f"{'Converged' if stop.converged else 'NOT converged'}: {stop.reason.rstrip('.')}.",
         evaluations=objective.evaluations,

@@ -40,12 +40,16 @@ class Objective:
         self.observed = np.asarray(as_real(observed, "observed"), float)
         self.present = ~np.isnan(self.observed)
         if np.isinf(self.observed).any() or not self.present.any():
-            raise ValueError("`observed` must hold at least one reading and no infinity. Mark missing ones as NaN.")
+            raise ValueError(
+                "`observed` must hold at least one reading and no infinity. Mark missing ones as NaN."
+            )
         self.sigma = np.asarray(as_real(1.0 if sigma is None else sigma, "sigma"), float)
         try:
             self.sigma = np.where(self.present, np.broadcast_to(self.sigma, self.observed.shape), 1)
         except ValueError:
-            raise ValueError(f"`sigma` must be one number or have the shape {self.observed.shape} of `observed`.") from None
+            raise ValueError(
+                f"`sigma` must be one number or have the shape {self.observed.shape} of `observed`."
+            ) from None
         if not ((self.sigma > 0) & (self.sigma < np.inf)).all():
             raise ValueError("`sigma` must be positive and finite for every reading that is not missing.")
 
@@ -55,7 +59,9 @@ class Objective:
             params = parameters.tree(values)
             predicted = jnp.asarray(as_real(model(params), "model(params)"))
             if predicted.shape != self.observed.shape:
-                raise ValueError(f"`model` returns shape {predicted.shape}, but `observed` has {self.observed.shape}.")
+                raise ValueError(
+                    f"`model` returns shape {predicted.shape}, but `observed` has {self.observed.shape}."
+                )
             return predicted, jnp.asarray(as_scalar(penalty(params) if penalty else 0.0, "penalty(params)"))
 
         self._outputs = trace(outputs, jax.ShapeDtypeStruct(parameters.start.shape, float_type()))
@@ -83,12 +89,16 @@ class Objective:
             self.failure = "The model, the penalty or a derivative of them is not finite."
             return None
         if self.progress:
-            show_line(f"fit: evaluation {self.evaluations}, rmse {np.sqrt(np.mean(misses**2)):.5g}", last=False)
+            show_line(
+                f"fit: evaluation {self.evaluations}, rmse {np.sqrt(np.mean(misses**2)):.5g}", last=False
+            )
         return Point(z.copy(), predicted, residuals, loss, slope * self.parameters.scale)
 
     def traceable(self, z: Array) -> Array:
         """The loss, for an optimiser that runs its own line search."""
-        return _loss(self._outputs, jnp.clip(z * self.parameters.scale, *self.parameters.limits), *self._data)[0]
+        return _loss(
+            self._outputs, jnp.clip(z * self.parameters.scale, *self.parameters.limits), *self._data
+        )[0]
 
 
 @contextlib.contextmanager
@@ -115,7 +125,10 @@ def _jacobian(outputs: Traced, values: Array) -> Any:
 
 def _loss(outputs: Traced, values: Array, observed: Any, weights: Any) -> tuple[Array, Any]:
     predicted, penalty = outputs(values)
-    return jnp.sum(jnp.where(weights > 0, weights * (predicted - observed), 0) ** 2) + penalty, (predicted, penalty)
+    return jnp.sum(jnp.where(weights > 0, weights * (predicted - observed), 0) ** 2) + penalty, (
+        predicted,
+        penalty,
+    )
 
 
 _gradient = jax.jit(jax.grad(_loss, argnums=1, has_aux=True))

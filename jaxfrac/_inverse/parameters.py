@@ -32,12 +32,20 @@ class Parameters:
         flat, self._unravel = ravel_pytree(numbers)
         values, (low, high) = np.asarray(flat, float), np.concatenate(_limits(bounds, numbers), axis=1)
         self.names = [
-            name + (str(list(index)) if shape else "") for name, shape in self.leaves.items() for index in np.ndindex(shape)
+            name + (str(list(index)) if shape else "")
+            for name, shape in self.leaves.items()
+            for index in np.ndindex(shape)
         ]
         for bad, fault in (
             (~np.isfinite(values), "`initial` is not finite for {}. Give it a starting value."),
-            (~(low < high), "`bounds` for {} must have low < high. To fix a parameter, move it into the model."),
-            ((values < low) | (values > high), "`initial` lies outside `bounds` for {}. Move one or the other."),
+            (
+                ~(low < high),
+                "`bounds` for {} must have low < high. To fix a parameter, move it into the model.",
+            ),
+            (
+                (values < low) | (values > high),
+                "`initial` lies outside `bounds` for {}. Move one or the other.",
+            ),
         ):
             if bad.any():
                 raise ValueError(fault.format(self.names[bad.argmax()]))
@@ -45,7 +53,9 @@ class Parameters:
         self.few = len(values) <= FEW
         sizes = abs(values)
         if not self.few:
-            sizes = np.concatenate([np.full(part.size, np.sqrt(np.mean(part**2))) for part in self.split(values)])
+            sizes = np.concatenate(
+                [np.full(part.size, np.sqrt(np.mean(part**2))) for part in self.split(values)]
+            )
         self.guessed = sizes > 0
         self.scale = np.where(self.guessed, sizes, np.where(high - low < np.inf, high - low, 1))
         self.start, self.low, self.high = values / self.scale, low / self.scale, high / self.scale
@@ -65,11 +75,18 @@ class Parameters:
 def _limits(bounds: Any, tree: Any) -> list[np.ndarray]:
     """For each leaf of `tree`, its lows and highs as two rows."""
     is_limit = lambda end: end is None or eqx.is_array_like(end)
-    if bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(is_limit, bounds))):
-        ends = [sign * np.inf if end is None else end for sign, end in zip((-1, 1), bounds or (None, None), strict=True)]
+    if bounds is None or (
+        isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(is_limit, bounds))
+    ):
+        ends = [
+            sign * np.inf if end is None else end
+            for sign, end in zip((-1, 1), bounds or (None, None), strict=True)
+        ]
         try:
             return [
-                np.stack([np.broadcast_to(as_real(end, "bounds"), leaf.shape).ravel() for end in ends]).astype(float)
+                np.stack(
+                    [np.broadcast_to(as_real(end, "bounds"), leaf.shape).ravel() for end in ends]
+                ).astype(float)
                 for leaf in jax.tree.leaves(tree)
             ]
         except ValueError:
@@ -77,10 +94,14 @@ def _limits(bounds: Any, tree: Any) -> list[np.ndarray]:
     if isinstance(bounds, Mapping) and isinstance(tree, Mapping):
         if unknown := [key for key in bounds if key not in tree]:
             raise ValueError(f"`bounds` names {unknown}, but the parameters there are {list(tree)}.")
-        keys = [path[0].key for path, _ in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)]
+        keys = [
+            path[0].key for path, _ in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+        ]
         return [limit for key in keys for limit in _limits(bounds.get(key), tree[key])]
     parts, branches = (jax.tree.leaves(x, is_leaf=lambda node, x=x: node is not x) for x in (bounds, tree))
     if is_limit(bounds) or is_limit(tree) or isinstance(tree, Mapping) or len(parts) != len(branches):
-        raise ValueError(f"`bounds` must follow the structure of `initial` down to (low, high) or None, but has {bounds!r:.80}.")
+        raise ValueError(
+            f"`bounds` must follow the structure of `initial` down to (low, high) or None, but has {bounds!r:.80}."
+        )
     pairs = [(part, branch) for part, branch in zip(parts, branches, strict=True) if branch is not None]
     return [limit for pair in pairs for limit in _limits(*pair)]

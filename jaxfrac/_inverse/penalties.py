@@ -39,5 +39,7 @@ def _cells(values: ArrayLike, grid: Grid) -> tuple[Array, Array]:
         for other in set(range(ndim)) - {axis}:
             edges = (cut(edges, other, slice(-1)) + cut(edges, other, slice(1, None))) / 2
         squares += edges
-    lengths = [along(axis.halves[1, :-1] + axis.halves[0, 1:], k, ndim) for k, axis in enumerate(axes_of(grid))]
+    lengths = [
+        along(axis.halves[1, :-1] + axis.halves[0, 1:], k, ndim) for k, axis in enumerate(axes_of(grid))
+    ]
     return squares, jnp.asarray(math.prod(lengths))

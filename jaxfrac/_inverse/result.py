@@ -55,8 +55,14 @@ def table(parameters: Parameters, values: np.ndarray, errors: Errors) -> str:
             stderr = "-" if np.isnan(errors.stderr[k]) else f"{errors.stderr[k]:.2g}"
             rows.append((name, f"{values[k]:.5g}", stderr, "; ".join(notes)))
     else:
-        for name, part, flags in zip(parameters.leaves, parameters.split(values), parameters.split(errors.flags), strict=True):
-            span = f"{part.min():.5g}" if part.size == 1 else f"{part.size} from {part.min():.3g} to {part.max():.3g}"
+        for name, part, flags in zip(
+            parameters.leaves, parameters.split(values), parameters.split(errors.flags), strict=True
+        ):
+            span = (
+                f"{part.min():.5g}"
+                if part.size == 1
+                else f"{part.size} from {part.min():.3g} to {part.max():.3g}"
+            )
             held = np.count_nonzero(flags)
             rows.append((name, span, "-", f"{held} on a bound" if held else ""))
     first, second, third = (max(len(row[k]) for row in rows) for k in range(3))

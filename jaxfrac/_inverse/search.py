@@ -57,7 +57,9 @@ def descend(objective: Objective, start: Point, optimizer: Any, tolerance: float
     """An optax optimiser, projected onto the bounds. Without one, L-BFGS with backtracking."""
     parameters, searching = objective.parameters, optimizer is None
     unit = (abs(start.loss) or 1.0) if searching else 1.0
-    optimizer = optax.with_extra_args_support(optax.lbfgs(linesearch=None, memory_size=30) if searching else optimizer)
+    optimizer = optax.with_extra_args_support(
+        optax.lbfgs(linesearch=None, memory_size=30) if searching else optimizer
+    )
 
     @jax.jit
     def propose(gradient: Any, state: Any, z: Any, loss: Any) -> Any:
@@ -94,13 +96,21 @@ def descend(objective: Objective, start: Point, optimizer: Any, tolerance: float
         if accepted is None or change <= tolerance * abs(point.loss) + epsilon() * abs(start.loss):
             if step - failed_at < WINDOW:
                 return _blocked(objective, best)
-            if np.linalg.norm(gradient) > 0.1 * np.linalg.norm(start.slope) and not _is_flat(point, gradient, tolerance):
-                return Stop(best, False, "it makes no progress though the gradient is not small; try another optimiser")
+            if np.linalg.norm(gradient) > 0.1 * np.linalg.norm(start.slope) and not _is_flat(
+                point, gradient, tolerance
+            ):
+                return Stop(
+                    best,
+                    False,
+                    "it makes no progress though the gradient is not small; try another optimiser",
+                )
             return Stop(best, True, "the loss stopped changing")
     return _out_of_steps(best, limit)
 
 
-def pressed(z: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray, slack: Any = 0.0) -> np.ndarray:
+def pressed(
+    z: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray, slack: Any = 0.0
+) -> np.ndarray:
     """The parameters that lie on a bound, and that the loss would push through it."""
     return ((z - low <= slack) & (gradient > 0)) | ((high - z <= slack) & (gradient < 0))
 

@@ -47,12 +47,16 @@ class Bands(eqx.Module):
 
     def transposed(self) -> "Bands":
         opposite = lambda offset: tuple(-step for step in offset)
-        return Bands({key: self.shift(self.entries[opposite(key)], key) for key in self.entries}, self.periodic)
+        return Bands(
+            {key: self.shift(self.entries[opposite(key)], key) for key in self.entries}, self.periodic
+        )
 
     def lines(self, offsets: Iterable[Offset]) -> Tridiagonal:
         """The systems along the first axis that these bands make, each lumped onto its own line."""
         offsets = list(offsets)
-        lower, diagonal, upper = (total(self.entries[o] for o in offsets if o[0] == step) for step in (-1, 0, 1))
+        lower, diagonal, upper = (
+            total(self.entries[o] for o in offsets if o[0] == step) for step in (-1, 0, 1)
+        )
         return Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0])
 
     def planes(self) -> Tridiagonal:

@@ -81,7 +81,9 @@ class Separable(NamedTuple):
             inner = slice(max(1, stride // 2), -1, stride) if count > 2 else slice(None)
             parts = [cut(part, axis, inner) for part in parts]
         means = [part.mean(range(1, ndim), keepdims=True) for part in parts]
-        lower, upper, own, *strengths = (jnp.broadcast_to(mean, (shape[0], *mean.shape[1:])) for mean in means)
+        lower, upper, own, *strengths = (
+            jnp.broadcast_to(mean, (shape[0], *mean.shape[1:])) for mean in means
+        )
         return cls(lower, upper, own, strengths)
 
     def sinks(self, lines: tuple[Line, ...]) -> tuple[Array, Array]:

@@ -55,22 +55,30 @@ def iterate(
         count = state.outcome.iterations
         slot = lax.rem(count, jnp.int32(window))
         here, ages = slots == slot, lax.rem(slot + window - slots, jnp.int32(window))
-        corrections = put(state.corrections, slot, apply(((rhs - matrix(state.x)) * (1 / size)).astype(dtype)))
+        corrections = put(
+            state.corrections, slot, apply(((rhs - matrix(state.x)) * (1 / size)).astype(dtype))
+        )
         dots = jnp.tensordot(corrections, take(corrections, slot), rhs.ndim, precision=lax.Precision.HIGHEST)
         gram = jnp.where(here, dots[:, None], jnp.where(here[:, None], dots, state.gram))
         shares = _least_mixture(gram, slots <= count, 30 * float(jnp.finfo(dtype).eps))
         # Mix each iterate plus its correction. An earlier iterate is this one less the moves made since.
         undone = jnp.where((ages[:, None] > 0) & (ages >= ages[:, None]), shares, 0).sum(1)
         shares, undone = jnp.stack([shares, undone]).astype(dtype)
-        move = sum(shares[k] * corrections[k] - undone[k] * state.moves[k] for k in range(window)) / shares.sum()
+        move = (
+            sum(shares[k] * corrections[k] - undone[k] * state.moves[k] for k in range(window)) / shares.sum()
+        )
         latest = take(dots, slot).astype(rhs.dtype)
         reference = jnp.where(count == 0, jnp.maximum(state.reference, latest), state.reference)
         outcome = Outcome(count + 1, jnp.where(latest == 0, 0, jnp.sqrt(latest / reference)))
-        return _State(state.x + stride * move, corrections, put(state.moves, slot, move), gram, reference, outcome)
+        return _State(
+            state.x + stride * move, corrections, put(state.moves, slot, move), gram, reference, outcome
+        )
 
     stack, gram = jnp.zeros((window, *rhs.shape), dtype), jnp.zeros((window, window), rhs.dtype)
     outcome = Outcome(jnp.int32(0), jnp.full((), jnp.inf, rhs.dtype))
-    end = lax.while_loop(unfinished, improve, _State(guess, stack, stack, gram, (length / stride) ** 2, outcome))
+    end = lax.while_loop(
+        unfinished, improve, _State(guess, stack, stack, gram, (length / stride) ** 2, outcome)
+    )
     return end.x, end.outcome
 
 
@@ -93,8 +101,12 @@ def _least_mixture(gram: Array, filled: Array, ridge: float) -> Array:
     gram = jnp.where(diagonal, gram * (1 + ridge) + 1e-30, gram)
 
     def eliminate(k: Array, table: Array) -> Array:
-        row, column = (lax.dynamic_index_in_dim(table, k, axis, allow_negative_indices=False) for axis in (0, 1))
+        row, column = (
+            lax.dynamic_index_in_dim(table, k, axis, allow_negative_indices=False) for axis in (0, 1)
+        )
         row /= lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         return jnp.where(rows == k, row, table - column * row)
 
-    return lax.fori_loop(0, len(gram), eliminate, jnp.concatenate([gram, 1e-15 * filled[:, None]], axis=1))[:, -1]
+    return lax.fori_loop(0, len(gram), eliminate, jnp.concatenate([gram, 1e-15 * filled[:, None]], axis=1))[
+        :, -1
+    ]

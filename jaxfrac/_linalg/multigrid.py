@@ -25,7 +25,9 @@ SHARDED_DIRECT_UP_TO = 4  # every device repeats the direct solve, so keep it sm
 EVEN = slice(None, None, 2)
 
 
-def preconditioner(stencil: Stencil, lines: tuple[Line, ...], partition: Partition, transpose: bool) -> Preconditioner:
+def preconditioner(
+    stencil: Stencil, lines: tuple[Line, ...], partition: Partition, transpose: bool
+) -> Preconditioner:
     ndim, shape = len(lines), tuple(len(line.sizes) for line in lines)
     # Scaled by cell size, the matrix has columns that sum to about zero, as the restriction assumes.
     rows = math.prod(along(line.sizes / line.sizes.max(), axis, ndim) for axis, line in enumerate(lines))

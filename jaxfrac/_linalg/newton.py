@@ -48,5 +48,7 @@ def newton(
         return _State(state.x + fraction * correction, after, state.count + 1, settled, linear)
 
     zero, idle = jnp.zeros_like(base), Outcome(jnp.int32(0), jnp.zeros((), base.dtype))
-    end = lax.while_loop(unfinished, improve, _State(zero, defect(zero), jnp.int32(0), jnp.array(False), idle))
+    end = lax.while_loop(
+        unfinished, improve, _State(zero, defect(zero), jnp.int32(0), jnp.array(False), idle)
+    )
     return end.x, end.linear, end.settled

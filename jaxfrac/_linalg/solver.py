@@ -52,7 +52,9 @@ class LinearSolver(eqx.Module):
         """The solution, or NaN if it was not reached. `hint` is a guess at its direction."""
         settings, matrix = self.settings, transposed(stencil) if transpose else stencil
         if rhs.ndim == 1:
-            parts = (jnp.broadcast_to(part, rhs.shape) for part in (*stencil.lower, *stencil.upper, stencil.own))
+            parts = (
+                jnp.broadcast_to(part, rhs.shape) for part in (*stencil.lower, *stencil.upper, stencil.own)
+            )
             factors = Tridiagonal(*parts, periodic=stencil.periodic[0])  # type: ignore[misc]
             x = transposed(factors.solve)(rhs) if transpose else factors.solve(rhs)
             left, total = reduce_together(lax.add, 0, abs(rhs - matrix(x)), abs(rhs))
@@ -60,7 +62,9 @@ class LinearSolver(eqx.Module):
 
         def run(method: str) -> tuple[Array, Outcome]:
             if method == "kronecker":
-                built = kronecker.preconditioner(stencil, self.lines, self.modes, settings.partition, transpose)
+                built = kronecker.preconditioner(
+                    stencil, self.lines, self.modes, settings.partition, transpose
+                )
             else:
                 built = multigrid.preconditioner(stencil, self.lines, settings.partition, transpose)
             placed = lambda x: settings.partition.place(matrix(x))
@@ -80,14 +84,18 @@ class LinearSolver(eqx.Module):
         pass earlier adjoint solutions back to it. Both hints ride along as identity blocks of the matrix.
         """
 
-        def checked(_: object, parts: tuple[Array, Array, Array], transpose: bool) -> tuple[Array, Array, Array]:
+        def checked(
+            _: object, parts: tuple[Array, Array, Array], transpose: bool
+        ) -> tuple[Array, Array, Array]:
             rhs, *hints = parts
             x, outcome = self.solve(stencil, rhs, hints[transpose], transpose)
             if rhs.ndim > 1 and self.settings.throw:
                 # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
                 # the loss or a failed forward solve passes through.
                 message = f"The {'adjoint' if transpose else 'tangent'} solve of a derivative {self.settings.advice}"
-                check = Check(~(outcome.residual > self.settings.tolerance), message, status=Status.NOT_CONVERGED)
+                check = Check(
+                    ~(outcome.residual > self.settings.tolerance), message, status=Status.NOT_CONVERGED
+                )
                 x = enforce(x, judge([check]), mesh=self.settings.partition.mesh)
             return x, hints[0], hints[1]
 

@@ -22,7 +22,9 @@ class Tridiagonal(eqx.Module):
     seam: tuple[Array, Array] | None  # how the last unknown moves the others, and its own inverse pivot
     matrices: bool = eqx.field(static=True)
 
-    def __init__(self, lower: Array, upper: Array, own: Array, periodic: bool, matrices: bool = False) -> None:
+    def __init__(
+        self, lower: Array, upper: Array, own: Array, periodic: bool, matrices: bool = False
+    ) -> None:
         self.lower, self.upper, self.matrices = lower, upper, matrices
         invert = jnp.linalg.inv if matrices else jnp.reciprocal
         one = jnp.eye(own.shape[-1], dtype=own.dtype) if matrices else jnp.ones_like(own[0])

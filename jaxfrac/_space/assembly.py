@@ -105,7 +105,9 @@ class Space(eqx.Module):
             forcing += elapsed * (exact - discrete)
         peclets = [part.peclet for part in parts if part.peclet is not None]
         scale = self.operator.scale(sample)
-        return System(stencil.divided(scale), forcing / scale, scale, jnp.stack(peclets).max() if peclets else None)
+        return System(
+            stencil.divided(scale), forcing / scale, scale, jnp.stack(peclets).max() if peclets else None
+        )
 
     def lines(self, time: Array) -> tuple[Line, ...]:
         """Each axis alone, for the preconditioners."""

@@ -92,7 +92,9 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
             raise ValueError('A radius cannot be Periodic. For the axis of a cylinder use {"y": Periodic()}.')
         if grid.nodes[0][0] == 0:
             centre = given.get("x-", Neumann())
-            if not (isinstance(centre, Neumann | Flux) and not callable(centre.value) and is_zero(centre.value)):
+            if not (
+                isinstance(centre, Neumann | Flux) and not callable(centre.value) and is_zero(centre.value)
+            ):
                 raise ValueError(
                     'r = 0 is a centre of symmetry, not a side, so `boundary` cannot set "x-" to anything but '
                     "Neumann(0) or Flux(0). Leave it out, or start the grid at a positive radius."

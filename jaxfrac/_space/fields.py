@@ -26,7 +26,9 @@ class Field(eqx.Module):
     positive: bool = eqx.field(static=True)
     zero: bool = eqx.field(static=True)
 
-    def __init__(self, given: Any, name: str, grid: Grid, *, timed: bool = True, positive: bool = False) -> None:
+    def __init__(
+        self, given: Any, name: str, grid: Grid, *, timed: bool = True, positive: bool = False
+    ) -> None:
         self.name, self.positive = name, positive
         self.values = self.formula = None
         if callable(given):
@@ -65,7 +67,9 @@ def per_axis(given: Any, name: str, grid: Grid, positive: bool = False) -> tuple
     return tuple(Field(part, name, grid, positive=positive) for part in given)
 
 
-def point_formula(function: Callable[..., Any], name: str, arguments: list[str], timed: bool = True) -> Traced:
+def point_formula(
+    function: Callable[..., Any], name: str, arguments: list[str], timed: bool = True
+) -> Traced:
     """`function` traced on numbers. The result always takes the time last, whether or not it uses it."""
     call = f"`{name}` is called as f({', '.join(arguments)}), with one number for each"
     try:

@@ -32,13 +32,23 @@ class Grid:
     ) -> None:
         ends = _static(bounds, "bounds")
         ends = ends[None] if ends.shape == (2,) else ends
-        if ends.ndim != 2 or ends.shape[1] != 2 or not (np.isfinite(ends).all() and (np.diff(ends) > 0).all()):
-            raise ValueError(f"`bounds` must hold one finite (low, high) per axis, low first, not {bounds!r}.")
+        if (
+            ends.ndim != 2
+            or ends.shape[1] != 2
+            or not (np.isfinite(ends).all() and (np.diff(ends) > 0).all())
+        ):
+            raise ValueError(
+                f"`bounds` must hold one finite (low, high) per axis, low first, not {bounds!r}."
+            )
         counts: Any = cells if isinstance(cells, Sequence) or np.ndim(cells) else [cells] * len(ends)
         if len(counts) != len(ends):
-            raise ValueError(f"`cells` has {len(counts)} entries but `bounds` has {len(ends)}: give one per axis.")
+            raise ValueError(
+                f"`cells` has {len(counts)} entries but `bounds` has {len(ends)}: give one per axis."
+            )
         counts = [as_count(count, "cells", 2) for count in counts]
-        self._fill([np.linspace(*pair, count + 1) for pair, count in zip(ends, counts, strict=True)], geometry)
+        self._fill(
+            [np.linspace(*pair, count + 1) for pair, count in zip(ends, counts, strict=True)], geometry
+        )
 
     @classmethod
     def from_nodes(cls, *nodes: ArrayLike, geometry: str = "cartesian") -> "Grid":
@@ -72,13 +82,17 @@ class Grid:
         field = self._node_values(values)
         coordinates, checks = locate(self, point)
         if field.ndim != self.ndim:
-            raise ValueError(f"`values` must have the grid's shape {self.shape}. For several fields use jax.vmap.")
+            raise ValueError(
+                f"`values` must have the grid's shape {self.shape}. For several fields use jax.vmap."
+            )
         return enforce(interpolate(field, self._nodes, coordinates), judge(checks))
 
     def _node_values(self, values: ArrayLike) -> Array:
         field = as_real(values, "values")
         if field.shape[-self.ndim :] != self.shape:
-            raise ValueError(f"`values` has shape {field.shape}, but the grid's nodes have shape {self.shape}.")
+            raise ValueError(
+                f"`values` has shape {field.shape}, but the grid's nodes have shape {self.shape}."
+            )
         return field
 
     def _fill(self, nodes: list[np.ndarray], geometry: str) -> None:
@@ -88,12 +102,18 @@ class Grid:
             raise ValueError(f"A {geometry} grid has 1 to {GEOMETRIES[geometry]} axes, not {len(nodes)}.")
         for name, line in zip(NAMES, nodes, strict=False):
             if line.ndim != 1 or len(line) < 3 or not (np.isfinite(line).all() and (np.diff(line) > 0).all()):
-                raise ValueError(f"The {name} `nodes` must be a 1D array of 3 or more finite, increasing numbers.")
+                raise ValueError(
+                    f"The {name} `nodes` must be a 1D array of 3 or more finite, increasing numbers."
+                )
             if not (np.diff(line.astype(float_type())) > 0).all():
-                raise ValueError(f"The {name} `nodes` are too close to tell apart. Shift them.{float64_advice()}")
+                raise ValueError(
+                    f"The {name} `nodes` are too close to tell apart. Shift them.{float64_advice()}"
+                )
             line.flags.writeable = False
         if geometry != "cartesian" and nodes[0][0] < 0:
-            raise ValueError(f"x is the radius of a {geometry} grid, so it cannot be negative: {nodes[0][0]:g}.")
+            raise ValueError(
+                f"x is the radius of a {geometry} grid, so it cannot be negative: {nodes[0][0]:g}."
+            )
         self._nodes, self._geometry = tuple(nodes), geometry
         self._key = geometry, *(line.tobytes() for line in nodes)
 
@@ -105,12 +125,16 @@ class Grid:
 
     def __repr__(self) -> str:
         bounds = [(float(line[0]), float(line[-1])) for line in self._nodes]
-        return f"Grid(bounds={bounds}, cells={[size - 1 for size in self.shape]}, geometry={self._geometry!r})"
+        return (
+            f"Grid(bounds={bounds}, cells={[size - 1 for size in self.shape]}, geometry={self._geometry!r})"
+        )
 
 
 def axes_of(grid: Grid) -> tuple[Axis, ...]:
     curvature = list(GEOMETRIES).index(grid.geometry)
-    return tuple(Axis(line, 0, len(line), curvature=curvature * (k == 0)) for k, line in enumerate(grid.nodes))
+    return tuple(
+        Axis(line, 0, len(line), curvature=curvature * (k == 0)) for k, line in enumerate(grid.nodes)
+    )
 
 
 def integrate(grid: Grid, values: Array) -> Array:
@@ -124,7 +148,9 @@ def integrate(grid: Grid, values: Array) -> Array:
 def locate(grid: Grid, point: Sequence[Any]) -> tuple[list[Any], list[Check]]:
     """The coordinates of some points as arrays, and the checks that they lie in the grid."""
     if len(point) != grid.ndim:
-        raise TypeError(f"A point of this grid has the coordinates {', '.join(NAMES[: grid.ndim])}: got {len(point)}.")
+        raise TypeError(
+            f"A point of this grid has the coordinates {', '.join(NAMES[: grid.ndim])}: got {len(point)}."
+        )
     coordinates = [as_real(x, name) for x, name in zip(point, NAMES, strict=False)]
     checks = []
     for x, name, line in zip(coordinates, NAMES, grid.nodes, strict=False):

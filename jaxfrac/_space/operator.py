@@ -17,7 +17,9 @@ class AxisWeights(NamedTuple):
     lower: Array
     upper: Array
     own: Any
-    gains: tuple[Array, Array]  # on the nodes of either side: how much a unit Neumann or Flux value adds to A u
+    gains: tuple[
+        Array, Array
+    ]  # on the nodes of either side: how much a unit Neumann or Flux value adds to A u
     peclet: Array | None = None  # the largest cell Péclet number, where one above 2 does harm
 
 

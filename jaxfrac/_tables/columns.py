@@ -48,7 +48,9 @@ def read_columns(
     gives the line and the option that settles it; `header` is the number of the line of names, from 1.
     """
     if decimal not in (None, ".", ",") or not (delimiter is None or len(delimiter) == 1):
-        raise ValueError('`decimal` must be "." or ",", and `delimiter` one character; " " means any white space.')
+        raise ValueError(
+            '`decimal` must be "." or ",", and `delimiter` one character; " " means any white space.'
+        )
     try:
         lines, guessed = read_lines(path, encoding)
         given, delimiter = delimiter, delimiter or _find_delimiter(lines, decimal)
@@ -97,7 +99,11 @@ def _find_table(lines: list[str], delimiter: str, header: int | None, settled: b
     rows, words = _without_words(rows)
     widths = collections.Counter(len(row.cells) for row in rows[:1000] if row.is_data)
     if not widths and header is None:
-        convert([(row.line, cell) for row in rows[1:] if any(map(readings, row.cells)) for cell in row.cells], ".", ".")
+        convert(
+            [(row.line, cell) for row in rows[1:] if any(map(readings, row.cells)) for cell in row.cells],
+            ".",
+            ".",
+        )
     if not widths and not (header and rows):
         raise ValueError("it holds no rows of numbers.")
 
@@ -116,7 +122,10 @@ def _find_table(lines: list[str], delimiter: str, header: int | None, settled: b
     else:
         several = max(widths) > 1
         first = next(k for k, row in enumerate(rows) if row.is_data and (len(row.cells) > 1 or not several))
-        above, rows = [titles(row.line) for row in rows[:first] if not row.text.startswith("sep=")], rows[first:]
+        above, rows = (
+            [titles(row.line) for row in rows[:first] if not row.text.startswith("sep=")],
+            rows[first:],
+        )
         comments = [titles(line) for line, text in numbered[: rows[0].line] if COMMENT.match(text)]
         names = _choose_header(above, comments, rows, delimiter, settled)
 
@@ -128,12 +137,16 @@ def _find_table(lines: list[str], delimiter: str, header: int | None, settled: b
                 "every row a cell for each column, start other lines with #, or pass `delimiter` and `decimal`."
             )
     if words and not names.line:
-        raise ValueError(f"line {rows[0].line} mixes words and numbers. If it holds the names, pass header={rows[0].line}.")
+        raise ValueError(
+            f"line {rows[0].line} mixes words and numbers. If it holds the names, pass header={rows[0].line}."
+        )
     if words:
         left_out = [name for k, name in enumerate(names.cells) if k in words]
         warnings.warn(f"The table's columns {left_out} hold no numbers, and are left out.", stacklevel=3)
     names = names._replace(cells=[name or f"column {k}" for k, name in enumerate(names.cells, 1)])
-    names, *rows = (row._replace(cells=[row.cells[k] for k in range(width) if k not in words]) for row in (names, *rows))
+    names, *rows = (
+        row._replace(cells=[row.cells[k] for k in range(width) if k not in words]) for row in (names, *rows)
+    )
     return names, rows
 
 
@@ -147,13 +160,17 @@ def _without_words(rows: list[Row]) -> tuple[list[Row], set[int]]:
     words = {
         k
         for k, cells in columns.items()
-        if 2 * len(cells) > len(body) > 1 and not any(map(readings, cells)) and not all(map(is_missing, cells))
+        if 2 * len(cells) > len(body) > 1
+        and not any(map(readings, cells))
+        and not all(map(is_missing, cells))
     }
     empty = lambda row: row._replace(cells=["" if k in words else cell for k, cell in enumerate(row.cells)])
     return [empty(row) if words and row.line in body else row for row in rows], words
 
 
-def _choose_header(above: list[Row], comments: list[Row], rows: list[Row], delimiter: str, settled: bool) -> Row:
+def _choose_header(
+    above: list[Row], comments: list[Row], rows: list[Row], delimiter: str, settled: bool
+) -> Row:
     """The line of names, among the text above the numbers."""
     width = max(row.width for row in rows[:1000])
     is_full = lambda row: row.width >= width and all(row.cells[1:width])
@@ -164,7 +181,9 @@ def _choose_header(above: list[Row], comments: list[Row], rows: list[Row], delim
             return comments[-1]
     if not above:
         if delimiter == "," and not settled and all(readings(row.text.strip()) for row in rows):
-            raise ValueError(f"line {rows[0].line} could be one number or two. Add a line of names, or pass `decimal`.")
+            raise ValueError(
+                f"line {rows[0].line} could be one number or two. Add a line of names, or pass `decimal`."
+            )
         return Row(0, "", [""] * width)
 
     names = above[-1]

@@ -32,7 +32,10 @@ def readings(cell: str) -> dict[str, float]:
 
 def convert(cells: Iterable[tuple[int, str]], decimal: str | None, usual: str | None) -> list[float]:
     """The values of cells given with their line numbers. `usual` is the mark that needs no evidence."""
-    parsed = [(line, cell, dict.fromkeys(".,", math.nan) if is_missing(cell) else readings(cell)) for line, cell in cells]
+    parsed = [
+        (line, cell, dict.fromkeys(".,", math.nan) if is_missing(cell) else readings(cell))
+        for line, cell in cells
+    ]
     for line, cell, values in parsed:
         if not values or any(map(math.isinf, values.values())):
             raise ValueError(
@@ -45,7 +48,9 @@ def convert(cells: Iterable[tuple[int, str]], decimal: str | None, usual: str | 
     grouped = any(other in cell for cell in certain)  # thousands are marked somewhere beyond doubt
     for line, cell, values in parsed:
         if mark is not None and mark not in values:
-            raise ValueError(f"line {line} has {cell!r}, but the decimal mark of the table is {mark!r}. Use one mark throughout.")
+            raise ValueError(
+                f"line {line} has {cell!r}, but the decimal mark of the table is {mark!r}. Use one mark throughout."
+            )
         two_ways = len(values) == 2 and abs(values["."] - values[","]) > 0
         if two_ways and not decimal and (mark is None or (other in cell and not grouped)):
             raise ValueError(

@@ -21,7 +21,9 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None) -> tuple[list
         large = os.fstat(file.fileno()).st_size > LARGEST
         data = b"" if large else file.read(LARGEST + 1)
     if large or len(data) > LARGEST:
-        raise ValueError(f"it is larger than the limit of {LARGEST // 10**6} MB. Split it, or load it with pandas.")
+        raise ValueError(
+            f"it is larger than the limit of {LARGEST // 10**6} MB. Split it, or load it with pandas."
+        )
     if data.startswith(PACKED):
         raise ValueError("it is a workbook or an archive, not text. Save the table as CSV.")
 

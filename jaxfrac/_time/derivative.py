@@ -75,7 +75,9 @@ def order_check(alpha: Any, wave: bool) -> Check:
 
 
 def tempering_check(rate: Any) -> Check:
-    return Check((rate >= 0) & (rate < np.inf), "`tempering` must be finite and at least 0, not {value}.", rate)
+    return Check(
+        (rate >= 0) & (rate < np.inf), "`tempering` must be finite and at least 0, not {value}.", rate
+    )
 
 
 def factor_check(factor: Any) -> Check:

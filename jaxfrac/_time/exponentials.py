@@ -33,7 +33,9 @@ class Exponentials:
 
     @property
     def rates(self) -> np.ndarray:
-        return np.concatenate([self._slow_rates, np.exp(_spacing(self.tolerance) * np.arange(1, self.fast + 1))])
+        return np.concatenate(
+            [self._slow_rates, np.exp(_spacing(self.tolerance) * np.arange(1, self.fast + 1))]
+        )
 
     def amplitudes(self, order: Float[Array, ""]) -> Float[Array, " rates"]:
         spacing, slow = _spacing(self.tolerance), self._slow_rates

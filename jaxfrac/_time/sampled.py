@@ -27,7 +27,10 @@ def caputo_derivative(values: ArrayLike, ts: ArrayLike, alpha: ArrayLike) -> Flo
     checks = [
         mesh_check(times),
         Check((order > 0) & (order <= 1), "`alpha` must lie in (0, 1], not {value}.", order),
-        Check((abs(samples) < jnp.inf).all(), "`values` holds NaN or infinity. Drop those samples from it and `ts`."),
+        Check(
+            (abs(samples) < jnp.inf).all(),
+            "`values` holds NaN or infinity. Drop those samples from it and `ts`.",
+        ),
     ]
     return enforce(_derivative(samples, times, order), judge(checks))
 

@@ -1,0 +1,49 @@
+import contextlib
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfrac as jf
+
+ROOT = pathlib.Path(__file__).parents[1]
+
+
+def unit_grid(*cells):
+    return jf.Grid([(0, 1)] * len(cells), cells)
+
+
+def mode(*point):
+    return jnp.prod(jnp.sin(jnp.pi * jnp.stack(point)))
+
+
+def order(coarse, fine):
+    return float(np.log2(np.max(np.abs(coarse)) / np.max(np.abs(fine))))
+
+
+@contextlib.contextmanager
+def fails(match):
+    """Our message, whether raised directly or wrapped by JAX."""
+    with pytest.raises((ValueError, RuntimeError), match=match):
+        yield jax.block_until_ready
+
+
+def start_python(*arguments, cwd=ROOT):
+    path = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
+    environment = {**os.environ, "PYTHONPATH": path, "PYTHONUTF8": "1"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=environment, **pipes)
+
+
+def output_of(process):
+    try:
+        out, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors[-3000:]
+    return out

@@ -1,0 +1,62 @@
+"""Run by test_sharding.py on four devices, in one process or in two. Prints what it finds as JSON."""
+
+import json
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxfrac as jf
+
+layout, method, *cluster = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
+if cluster:
+    address, process = cluster
+    jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
+
+mesh = jax.make_mesh((4,), ("x",)) if layout == "slabs" else jax.make_mesh((2, 2), ("x", "y"))
+split = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+grid = jf.Grid([(0, 1), (0, 1)], [1024, 30] if method == "kronecker" else [512, 12])  # neither divides evenly
+
+
+def loss(p, sharding):
+    operator = jf.Transport(lambda x, y, t: 1 + p[1] * x * y, (0.3, 0.1))
+    sides = {"x-": jf.Dirichlet(1), "y": jf.Neumann(0)}
+    problem = jf.Problem(jf.Caputo(p[0]), operator, lambda x, y: jnp.cos(x + y), 1, boundary=sides)
+    options = {"history": "fast", "preconditioner": method, "sharding": sharding}
+    solution = jf.solve(problem, grid, jf.graded_mesh(1, 6, 2), **options)
+    return solution.at(0.3, 0.4, 1) + solution.integral()[-1] + solution.flux("x-")[-1]
+
+
+report, point = {}, np.array([0.5, 0.7])
+for name, sharding in {"whole": None, "split": split}.items():
+    compiled = jax.jit(jax.value_and_grad(loss), static_argnums=1).lower(point, sharding).compile()
+    report[name] = np.append(*map(np.asarray, compiled(point))).tolist()
+    report[name + " bytes"] = compiled.memory_analysis().temp_size_in_bytes
+gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", compiled.as_text())
+sizes = [int(np.prod(list(map(int, shape.split(","))))) for shape in gathered]
+report["largest gather"] = max(sizes, default=0) / np.prod(grid.shape)
+try:
+    jax.block_until_ready(compiled(np.array([1.5, 0.7])))
+except (ValueError, RuntimeError) as error:
+    report["error"] = str(error)
+
+if layout == "slabs" and not cluster:
+    problem, small = lambda alpha: jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), 1), jf.Grid([(0, 1)], [9])
+    fields = lambda alpha, sharding=None: jf.solve(problem(alpha), small, [0, 0.5, 1], sharding=sharding).us
+    alphas = np.linspace(0.3, 0.9, 4)
+    by_batch = NamedSharding(jax.sharding.Mesh(jax.devices(), "batch"), PartitionSpec("batch"))
+    ensemble, expected = (
+        jax.jit(jax.vmap(fields))(batch) for batch in (jax.device_put(alphas, by_batch), alphas)
+    )
+    report["members per device"] = len(ensemble.addressable_shards[0].data)
+    report["misses"] = [
+        float(abs(ensemble - expected).max()),
+        float(abs(fields(0.3, split) - expected[0]).max()),
+    ]
+print(json.dumps(report))

@@ -1,0 +1,39 @@
+import json
+import socket
+
+import numpy as np
+import pytest
+
+from tests.helpers import output_of, start_python
+
+
+def check(process):
+    report = json.loads(output_of(process).splitlines()[-1])
+    np.testing.assert_allclose(report["split"], report["whole"], rtol=1e-9)
+    assert report["split bytes"] < 0.4 * report["whole bytes"]
+    assert report["largest gather"] < 0.55
+    assert "`alpha` must lie" in report["error"]
+    return report
+
+
+def test_four_devices():
+    report = check(start_python("tests/sharded_program.py", "slabs", "kronecker"))
+    assert report["members per device"] == 1
+    assert max(report["misses"]) < 1e-12
+
+
+def test_multigrid_on_a_mesh_of_two_axes():
+    check(start_python("tests/sharded_program.py", "tiles", "multigrid"))
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [start_python("tests/sharded_program.py", "slabs", "kronecker", address, k) for k in range(2)]
+    try:
+        first, second = map(check, processes)
+    finally:
+        for process in processes:
+            process.kill()
+    assert first["split"] == pytest.approx(second["split"], rel=1e-14)

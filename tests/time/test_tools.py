@@ -1,0 +1,79 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy.special import digamma, erfcx, gamma
+
+import jaxfrac as jf
+from tests.helpers import fails, order
+
+
+def series(z, alpha, beta):
+    """The defining series, with enough digits for its cancellation."""
+    radius = float(abs(z)) ** (1 / float(alpha))
+    with mp.workdps(60 + int(radius)):
+        z, alpha, beta = map(mp.mpf, (z, alpha, beta))
+        return mp.fsum(z**k * mp.rgamma(alpha * k + beta) for k in range(int((3 * radius + 50) / alpha)))
+
+
+def test_mittag_leffler_where_others_fail():
+    found = jax.jit(jf.mittag_leffler)(jnp.array([-28.0, -1.0]), jnp.array([0.5, 0.125]))
+    np.testing.assert_allclose(found, [0.02013680196421428, 0.4819520815350483], rtol=1e-12)
+
+
+def test_mittag_leffler_matches_its_series():
+    radii = [-150, -30, -5, -1.2, -1, -0.3, 0, 0.01, 0.4, 1, 1.3, 2.2, 20]
+    cases = itertools.product(radii, [0.1, 0.5, 0.9, 0.999, 1, 1.001, 1.3, 1.9, 2], [-0.5, 0.5, 1, 2, 7])
+    z, alpha, beta = np.array([(np.sign(r) * abs(r) ** a, a, b) for r, a, b in cases]).T
+    exact = np.array([float(series(*case)) for case in zip(z, alpha, beta, strict=True)])
+    np.testing.assert_allclose(jf.mittag_leffler(z, alpha, beta), exact, rtol=1e-12, atol=1e-13)
+
+
+def test_mittag_leffler_keeps_its_relative_accuracy_far_out():
+    x = np.geomspace(1e-8, 1e12, 41)
+    np.testing.assert_allclose(jf.mittag_leffler(-x, 0.5), erfcx(x), rtol=1e-12)
+    np.testing.assert_allclose(jf.mittag_leffler(-x, 1.0), np.exp(-x), rtol=1e-12, atol=1e-300)
+
+
+def test_mittag_leffler_derivatives():
+    points = np.array(
+        [(-3, 0.6, 1), (0, 0.5, 1), (2, 0.8, 1.5), (-9, 1, 1), (-20, 1.7, 2), (-5, 2, 1)], float
+    )
+    found = jax.jit(jax.vmap(jax.grad(lambda p: jf.mittag_leffler(*p))))(points)
+    with mp.workdps(50):
+        nudged = lambda point, k, h: series(*(mp.mpf(x) + h * (j == k) for j, x in enumerate(point)))
+        h = mp.mpf(1e-15)
+        exact = [[(nudged(p, k, h) - nudged(p, k, -h)) / (2 * h) for k in range(3)] for p in points]
+    np.testing.assert_allclose(found, np.array(exact, float), rtol=1e-10, atol=1e-12)
+
+
+def test_caputo_derivative_of_t():
+    ts = np.linspace(0, 0.6, 7)
+    assert jf.caputo_derivative(ts, ts, 0.9)[-1] == pytest.approx(0.9987906107845398, rel=1e-13)
+    slope = jax.jit(jax.grad(lambda alpha: jf.caputo_derivative(ts, ts, alpha)[-1]))(0.9)
+    assert slope == pytest.approx(0.9987906107845398 * (digamma(1.1) - np.log(0.6)), rel=1e-10)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0])
+def test_caputo_derivative_is_second_order_on_an_alternating_mesh(alpha):
+    def error(steps):
+        ts = np.append(0, np.cumsum(np.resize([1.0, 0.2], steps))) / (0.6 * steps)
+        exact = 6 * ts[1:] ** (3 - alpha) / gamma(4 - alpha)
+        return jf.caputo_derivative(np.outer(ts**3, [1, -2]), ts, alpha) - np.outer(exact, [1, -2])
+
+    assert order(error(32), error(64)) > 1.9
+
+
+def test_bad_arguments():
+    ts = np.linspace(0, 1, 4)
+    with fails("`alpha`") as wait:
+        wait(jax.jit(jf.mittag_leffler)(-1.0, 2.5))
+    with fails("`alpha`"):
+        jf.caputo_derivative(ts, ts, 1.5)
+    with fails("first axis"):
+        jf.caputo_derivative(ts[1:], ts, 0.5)
+    with fails("NaN"):
+        jf.caputo_derivative(ts * np.nan, ts, 0.5)
