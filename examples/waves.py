@@ -9,8 +9,8 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 
 
-def main(cells=400, steps=256):
-    grid = jf.Grid(bounds=[(-2, 2)], cells=[cells])
+def main(cells=800, steps=256):
+    grid = jf.Grid(bounds=[(-4, 4)], cells=[cells])
     ts = jf.graded_mesh(1.0, steps, grading=2.0)
 
     def final(alpha):

@@ -106,7 +106,7 @@ def contract(weights: Array, stack: Array) -> Array:
 def reduce_together(
     combine: Callable[[Array, Array], Array], start: Any, *fields: Array
 ) -> tuple[Array, ...]:
-    """Reduce several fields to a number each. XLA makes this one pass, where it splits a lone reduction in three."""
+    """Reduce fields to a number each. XLA does this in one pass, but splits a lone reduction in three."""
     if len(fields) == 1:
         return (combine(*reduce_together(combine, start, fields[0], jnp.full_like(fields[0], start))),)
     starts = tuple(np.asarray(start, field.dtype) for field in fields)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
-from ._arrays import any_in_batch, float_type, is_traced
+from ._arrays import float_type, is_traced
 
 Tree = TypeVar("Tree")
 PREFIX = "jaxfrac: "  # marks our message inside the error that JAX wraps around it
@@ -131,13 +132,28 @@ def _gate(verdict: Verdict, report: Callable[[Verdict], None], mesh: Mesh | None
 
     def on_host(verdict: Verdict) -> np.ndarray:
         report(verdict)
-        return np.ones(verdict.index.shape, np.float32)
+        return np.ones((), np.float32)
 
     def call(verdict: Verdict) -> Array:
         one = jax.ShapeDtypeStruct((), np.float32)
-        return jax.pure_callback(on_host, one, verdict, vmap_method="broadcast_all")
+        return jax.pure_callback(on_host, one, verdict)
 
     # On a mesh every device reports: one that went on alone would wait for the others for ever.
     whole = PartitionSpec()
     reports = jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole) if mesh else call
-    return lax.cond(any_in_batch(verdict.index > 0), reports, lambda _: jnp.ones((), np.float32), verdict)
+    index, value = _first_in_batch(verdict.index, verdict.value)
+    verdict = Verdict(index, value, verdict.outcomes)
+    return lax.cond(verdict.index > 0, reports, lambda _: jnp.ones((), np.float32), verdict)
+
+
+@custom_vmap
+def _first_in_batch(index: Array, value: Array) -> tuple[Array, Array]:
+    """Under `vmap`, the first failure stands for the whole batch, so that the `cond` stays a branch."""
+    return index, value
+
+
+@_first_in_batch.def_vmap
+def _first_in_batch_rule(size: int, batched: list[bool], index: Array, value: Array) -> tuple[Any, Any]:
+    index, value = jnp.broadcast_to(index, size), jnp.broadcast_to(value, size)
+    member = jnp.argmax(index > 0)
+    return _first_in_batch(index[member], value[member]), (False, False)

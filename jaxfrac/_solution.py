@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Stats(eqx.Module):
-    """How a solve went. `iterations` and relative `residuals` of the linear solves have one entry per step."""
+    """How a solve went. The `iterations` and relative `residuals` have one entry per step."""
 
     iterations: Array
     residuals: Array
@@ -41,7 +41,7 @@ class Stats(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The field `us` at the times `ts`, with `stats`, the `grid`, and what `observe` returned in `observed`."""
+    """The field `us` at the times `ts`, with its `grid`, `stats`, and whatever was `observed`."""
 
     ts: Array
     stats: Stats

@@ -47,7 +47,7 @@ def choose_preconditioner(model: Model, ts: Any, partition: Partition) -> str:
 
 @jax.jit
 def _always_fits(space: Space, capacities: list[Field], times: Array) -> Array:
-    """Whether the Kronecker fit suits the operator alone, as in a long step, and the capacities, as in a short one."""
+    """Whether the fit suits the operator, which rules a long step, and the capacities, a short one."""
     lines, sample = space.lines(times[0]), Sampler(space.axes)
 
     def fits(time: Array) -> Array:

@@ -64,7 +64,7 @@ def animation(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """One frame for each saved time, on a fixed scale. It is stored at `path`, if given, and in `ax.animation`."""
+    """A frame for each saved time, on one scale. It is kept in `ax.animation`, and at `path` if given."""
     _last_time(solution)
     ax, grid, fields = _axes(ax), solution.grid, np.asarray(solution.us)
     low, high = fields.min(), fields.max()
@@ -108,9 +108,8 @@ def fit(
         raise ValueError(f"`x` must hold one value for each of the {len(observed)} rows of readings.")
     order, is_first = np.argsort(places), not above.lines
     for k, (seen, model) in enumerate(zip(observed.T, predicted.T, strict=True)):
-        (curve,) = above.plot(
-            places[order], model[order], **{"label": "fit", **style} | ({"label": None} if k else {})
-        )
+        (curve,) = above.plot(places[order], model[order], **style)
+        curve.set_label("_" if k else style.get("label", "fit"))
         if is_first:
             colour = "black" if observed.shape[1] == 1 else curve.get_color()
             above.plot(places, seen, "o", color=colour, markersize=3.5, label=None if k else "observed")
@@ -124,7 +123,7 @@ def fit(
 def convergence(
     counts: ArrayLike, errors: ArrayLike, *, label: str = "", ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """Errors against numbers of steps or cells, on log scales, with the order of the last two in the legend."""
+    """Errors against numbers of steps or cells, with the order of the last two in the legend."""
     n, e = np.asarray(counts, float), np.asarray(errors, float)
     if n.ndim != 1 or n.shape != e.shape or len(n) < 2 or not ((n > 0) & (e > 0)).all():
         raise ValueError("`counts` and `errors` must be positive and of one length, at least 2.")

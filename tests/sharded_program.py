@@ -21,7 +21,7 @@ if cluster:
 
 mesh = jax.make_mesh((4,), ("x",)) if layout == "slabs" else jax.make_mesh((2, 2), ("x", "y"))
 split = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
-grid = jf.Grid([(0, 1), (0, 1)], [1024, 30] if method == "kronecker" else [512, 12])  # neither divides evenly
+grid = jf.Grid([(0, 1), (0, 1)], [1024, 30] if method == "kronecker" else [256, 30])  # neither divides evenly
 
 
 def loss(p, sharding):

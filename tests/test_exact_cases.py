@@ -1,4 +1,4 @@
-"""Problems with exact answers, from 60-digit Laplace inversion. Each may miss by twice a plain scheme's error."""
+"""Exact answers, from 60-digit Laplace inversion. Each may miss by twice a plain scheme's error."""
 
 import jax
 import jax.numpy as jnp

@@ -35,9 +35,9 @@ def test_plume(run):
 
 
 def test_waves(run):
-    peaks = abs(np.linspace(-2, 2, 101)[np.argmax(run("waves", cells=100, steps=40), axis=1)])
+    peaks = abs(np.linspace(-4, 4, 201)[np.argmax(run("waves", cells=200, steps=40), axis=1)])
     assert peaks[0] < 0.7
-    assert peaks[-1] == pytest.approx(1, abs=0.1)
+    assert peaks[-1] == pytest.approx(1.1, abs=0.1)
 
 
 def test_front(run):

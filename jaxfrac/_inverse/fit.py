@@ -28,7 +28,7 @@ def fit(
     max_steps: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Minimise `Σ ((model(params) − observed) / sigma)² + penalty(params)`, starting from the pytree `initial`.
+    """Minimise `Σ ((model(params) − observed) / sigma)² + penalty(params)`, from the pytree `initial`.
 
     Up to 20 parameters without a penalty are fitted by Levenberg-Marquardt, and anything else by L-BFGS.
     Standard errors are computed for up to 20 parameters without a penalty.
@@ -106,7 +106,7 @@ _UNTRACEABLE = (
 
 
 def _aic(squares: float, parameters: int, sigma: np.ndarray | None, present: np.ndarray) -> float:
-    """Twice the negative Gaussian log-likelihood, plus twice the number of parameters, the noise among them."""
+    """`2 (parameters − Gaussian log-likelihood)`. Noise that is not given counts as a parameter."""
     if sigma is not None:
         return float(squares + np.log(2 * np.pi * sigma[present] ** 2).sum() + 2 * parameters)
     count = present.sum()

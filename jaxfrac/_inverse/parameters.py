@@ -98,10 +98,14 @@ def _limits(bounds: Any, tree: Any) -> list[np.ndarray]:
             path[0].key for path, _ in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
         ]
         return [limit for key in keys for limit in _limits(bounds.get(key), tree[key])]
-    parts, branches = (jax.tree.leaves(x, is_leaf=lambda node, x=x: node is not x) for x in (bounds, tree))
+    parts, branches = _children(bounds), _children(tree)
     if is_limit(bounds) or is_limit(tree) or isinstance(tree, Mapping) or len(parts) != len(branches):
         raise ValueError(
-            f"`bounds` must follow the structure of `initial` down to (low, high) or None, but has {bounds!r:.80}."
+            f"`bounds` must follow the structure of `initial` down to (low, high), but has {bounds!r:.80}."
         )
     pairs = [(part, branch) for part, branch in zip(parts, branches, strict=True) if branch is not None]
     return [limit for pair in pairs for limit in _limits(*pair)]
+
+
+def _children(tree: Any) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)

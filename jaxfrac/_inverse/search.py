@@ -1,4 +1,4 @@
-"""The optimisers. Each loops in Python over the compiled objective, so that it can step back from an error."""
+"""The optimisers. Each loops in Python, so that it can step back from an error in the model."""
 
 from typing import Any, NamedTuple
 
@@ -35,7 +35,7 @@ def least_squares(objective: Objective, start: Point, tolerance: float, limit: i
         return point.residuals / unit
 
     def watch(_: np.ndarray) -> None:
-        """In a flat valley the search can crawl on long after χ² has stopped falling by anything that matters."""
+        """In a flat valley the search can crawl on long after χ² has stopped falling by much."""
         losses.append(best.loss)
         if len(losses) > WINDOW and losses[-WINDOW - 1] - best.loss < 0.01 * best.loss / len(best.residuals):
             raise StopIteration
@@ -96,9 +96,8 @@ def descend(objective: Objective, start: Point, optimizer: Any, tolerance: float
         if accepted is None or change <= tolerance * abs(point.loss) + epsilon() * abs(start.loss):
             if step - failed_at < WINDOW:
                 return _blocked(objective, best)
-            if np.linalg.norm(gradient) > 0.1 * np.linalg.norm(start.slope) and not _is_flat(
-                point, gradient, tolerance
-            ):
+            steep = max(0.1 * np.linalg.norm(start.slope), np.sqrt(tolerance) * abs(point.loss))
+            if np.linalg.norm(gradient) > steep and (accepted is None or not searching):
                 return Stop(
                     best,
                     False,
@@ -113,10 +112,6 @@ def pressed(
 ) -> np.ndarray:
     """The parameters that lie on a bound, and that the loss would push through it."""
     return ((z - low <= slack) & (gradient > 0)) | ((high - z <= slack) & (gradient < 0))
-
-
-def _is_flat(point: Point, gradient: np.ndarray, tolerance: float) -> bool:
-    return bool(np.linalg.norm(gradient) <= np.sqrt(tolerance) * abs(point.loss))
 
 
 def _is_stationary(objective: Objective, point: Point) -> bool:

@@ -28,7 +28,7 @@ def linearised(parameters: Parameters, point: Point, noise_known: bool) -> Error
     resolution = max(1e-7, 1e3 * epsilon())  # of a Jacobian that went through iterative solves
     felt = lengths * size > resolution**1.5 * (lengths * size).max()
 
-    # The search only approaches a bound. It is on one if it is near, and its next step would go most of the way.
+    # The search only approaches a bound. It is on one if near, and its next step would go half the way.
     step = -(point.residuals @ point.slope) / np.where(felt, lengths, np.inf) ** 2
     gap = np.where(step < 0, z - parameters.low, parameters.high - z)
     touches = np.minimum(z - parameters.low, parameters.high - z) <= 1e-9 * abs(z)

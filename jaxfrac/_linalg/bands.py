@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -62,7 +63,7 @@ class Bands(eqx.Module):
     def planes(self) -> Tridiagonal:
         """The whole matrix, with a small dense block for each position on the first axis."""
         count, *plane = self.shape
-        identity = np.eye(np.prod(plane)).reshape(-1, *plane)
+        identity = np.eye(math.prod(plane)).reshape(-1, *plane)
         blocks: dict[int, list[Array]] = {-1: [], 0: [], 1: []}
         for offset, entry in self.entries.items():
             picks = np.roll(identity, offset[1:], range(1, len(offset))).reshape(len(identity), -1)

@@ -5,7 +5,7 @@ answer reaches float64, and its result, an estimate of the error, makes a test t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +83,7 @@ def iterate(
 
 
 def _start(matrix: Map, rhs: Array, hint: Array | None) -> tuple[Array, Array, Array]:
-    """The size of `rhs`; the multiple of `hint` that leaves a residual at right angles to it; and its length."""
+    """The size of `rhs`, the multiple of `hint` whose residual is at right angles to it, and its length."""
     products = [] if hint is None else [hint * rhs, hint * matrix(hint), hint * hint]
     total, *dots = reduce_together(lax.add, 0, abs(rhs), *products)
     size = jnp.where(total == 0, 1, total / rhs.size)
@@ -95,7 +95,7 @@ def _start(matrix: Map, rhs: Array, hint: Array | None) -> tuple[Array, Array, A
     return size, jnp.where(useful, multiple * hint, 0), jnp.where(useful, length, 0)
 
 
-def _least_mixture(gram: Array, filled: Array, ridge: float) -> Array:
+def _least_mixture(gram: Array, filled: Any, ridge: float) -> Array:
     """The proportions in which vectors with these dot products mix to the shortest, by Gauss-Jordan."""
     diagonal, rows = np.eye(len(gram), dtype=bool), np.arange(len(gram))[:, None]
     gram = jnp.where(diagonal, gram * (1 + ridge) + 1e-30, gram)

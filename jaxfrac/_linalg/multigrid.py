@@ -66,7 +66,7 @@ def _cycle(bands: Bands, partition: Partition) -> Map:
         gathered = rhs + shift(restriction[0] * rhs, +1) + shift(restriction[1] * rhs, -1)
         x = pad(coarse(cut(gathered, axis, EVEN)), axis, 0, 1 - shape[axis] % 2, between=1)
         x += interpolation[0] * shift(x, -1) + interpolation[1] * shift(x, +1)
-        return lax.scan(relax, x, np.arange(2 ** (len(shape) - 1))[::-1])[0]
+        return lax.scan(relax, x, jnp.arange(2 ** (len(shape) - 1))[::-1])[0]
 
     return cycle
 

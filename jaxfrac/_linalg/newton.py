@@ -15,7 +15,7 @@ SHORTEST = 1e-4  # the least fraction of a correction that is tried
 class _State(NamedTuple):
     x: Array
     defect: Array
-    count: Array
+    rounds: Array
     settled: Array
     linear: Outcome
 
@@ -29,7 +29,7 @@ def newton(
     """
 
     def unfinished(state: _State) -> Array:
-        return ~state.settled & (state.count < LIMIT) & jnp.isfinite(state.defect).all()
+        return ~state.settled & (state.rounds < LIMIT) & jnp.isfinite(state.defect).all()
 
     def improve(state: _State) -> _State:
         correction, linear = correct(state.x, state.defect)
@@ -45,7 +45,7 @@ def newton(
 
         fraction, after = lax.while_loop(no_better, halve, (jnp.full((), 2, base.dtype), state.defect))
         linear = Outcome(state.linear.iterations + linear.iterations, linear.residual)
-        return _State(state.x + fraction * correction, after, state.count + 1, settled, linear)
+        return _State(state.x + fraction * correction, after, state.rounds + 1, settled, linear)
 
     zero, idle = jnp.zeros_like(base), Outcome(jnp.int32(0), jnp.zeros((), base.dtype))
     end = lax.while_loop(

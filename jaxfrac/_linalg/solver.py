@@ -52,10 +52,9 @@ class LinearSolver(eqx.Module):
         """The solution, or NaN if it was not reached. `hint` is a guess at its direction."""
         settings, matrix = self.settings, transposed(stencil) if transpose else stencil
         if rhs.ndim == 1:
-            parts = (
-                jnp.broadcast_to(part, rhs.shape) for part in (*stencil.lower, *stencil.upper, stencil.own)
-            )
-            factors = Tridiagonal(*parts, periodic=stencil.periodic[0])  # type: ignore[misc]
+            parts = *stencil.lower, *stencil.upper, stencil.own
+            lower, upper, own = (jnp.broadcast_to(part, rhs.shape) for part in parts)
+            factors = Tridiagonal(lower, upper, own, stencil.periodic[0])
             x = transposed(factors.solve)(rhs) if transpose else factors.solve(rhs)
             left, total = reduce_together(lax.add, 0, abs(rhs - matrix(x)), abs(rhs))
             return x, Outcome(jnp.int32(1), left / jnp.where(total == 0, 1, total))
@@ -92,7 +91,7 @@ class LinearSolver(eqx.Module):
             if rhs.ndim > 1 and self.settings.throw:
                 # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
                 # the loss or a failed forward solve passes through.
-                message = f"The {'adjoint' if transpose else 'tangent'} solve of a derivative {self.settings.advice}"
+                message = f"The {'adjoint' if transpose else 'tangent'} solve {self.settings.advice}"
                 check = Check(
                     ~(outcome.residual > self.settings.tolerance), message, status=Status.NOT_CONVERGED
                 )

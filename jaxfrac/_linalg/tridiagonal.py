@@ -9,7 +9,7 @@ from jax import Array, lax
 
 
 class Tridiagonal(eqx.Module):
-    """The factors of `ownᵢ xᵢ + lowerᵢ (xᵢ − xᵢ₋₁) + upperᵢ (xᵢ − xᵢ₊₁)`, with numbers or matrices as entries.
+    """The factors of `ownᵢ xᵢ + lowerᵢ (xᵢ − xᵢ₋₁) + upperᵢ (xᵢ − xᵢ₊₁)`, with numbers or matrices in it.
 
     Elimination carries each row's sum instead of its diagonal, so for diffusion it only ever adds positive
     numbers and stays accurate in float32 (Grassmann, Taksar and Heyman's idea). On a periodic axis the last

@@ -77,7 +77,7 @@ class Space(eqx.Module):
                 value = None if side.kind is Periodic else value_on(side, sample.side(side.axis, side.end))
                 if value is not None:
                     part = parts[side.axis]
-                    weight = part[side.end] if side.kind is Dirichlet else part.gains[side.end]
+                    weight = ((part.lower, part.upper) if side.kind is Dirichlet else part.gains)[side.end]
                     total += jnp.where(_at_end(self.shape, side), weight * value, 0)
             return total
 
@@ -125,7 +125,7 @@ class Space(eqx.Module):
         return tuple(lines)
 
     def unknowns(self, whole: Array) -> Array:
-        """Of values on the whole grid, those on the unknowns. Periodic sides are averaged, to keep the mass."""
+        """Node values cut down to the unknowns. Periodic sides are averaged, to keep the mass."""
         for k, axis in enumerate(self.axes):
             if axis.periodic and whole.shape[k] > 1:
                 below, above = axis.halves[:, 0].tolist()

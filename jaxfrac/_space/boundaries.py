@@ -96,7 +96,7 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
                 isinstance(centre, Neumann | Flux) and not callable(centre.value) and is_zero(centre.value)
             ):
                 raise ValueError(
-                    'r = 0 is a centre of symmetry, not a side, so `boundary` cannot set "x-" to anything but '
+                    'r = 0 is a centre of symmetry, not a side, so `boundary` can set "x-" only to '
                     "Neumann(0) or Flux(0). Leave it out, or start the grid at a positive radius."
                 )
             given["x-"] = Neumann()

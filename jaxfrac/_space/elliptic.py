@@ -31,8 +31,8 @@ class Elliptic(Operator):
         for side in sum(sides, ()):
             if side.kind is Flux:
                 raise ValueError(
-                    f'`boundary` sets a Flux on "{side.name}", but an Elliptic operator conserves nothing and '
-                    "has no flux. Use Transport, or a Neumann or Robin condition."
+                    f'`boundary` sets a Flux on "{side.name}", but an Elliptic operator has no flux. '
+                    "Use Transport, or a Neumann or Robin condition."
                 )
         a, weight = per_axis(self.a, "a", grid, positive=True), None
         if self.weight is not None:
@@ -65,7 +65,7 @@ class _Differences(Discrete):
         back, ahead = spread(below * line.widths[ABOVE] / 2), spread(above * line.widths[BELOW] / 2)
 
         # p on the faces is relative to p on the node.
-        p_below, p_above, log_slope = 1.0, 1.0, 0.0
+        p_below, p_above, log_slope = jnp.ones(()), jnp.ones(()), jnp.zeros(())
         others = [(part, -1) for k, part in enumerate(self.a) if k != axis]
         for field, power in [(self.weight, 1), *others] if self.weight else []:
             node, faces = sample.nodes(field), sample.faces(field, axis, unwrapped=True)

@@ -47,7 +47,7 @@ class Grid:
             )
         counts = [as_count(count, "cells", 2) for count in counts]
         self._fill(
-            [np.linspace(*pair, count + 1) for pair, count in zip(ends, counts, strict=True)], geometry
+            [np.linspace(a, b, count + 1) for (a, b), count in zip(ends, counts, strict=True)], geometry
         )
 
     @classmethod

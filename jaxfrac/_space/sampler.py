@@ -69,7 +69,7 @@ class Sampler:
         """
         if field.formula is None:
             return _harmonic(self._checked(field, self.flanks(field.values, axis)))
-        ndim, points, shares = self.ndim, [], 1.0
+        ndim, points, shares = self.ndim, [], jnp.ones(())
         for k, line in enumerate(self.axes):
             shape = [2 if j == k else -1 if j == ndim + k else 1 for j in range(2 * ndim)]
             below, above = line.quarters

@@ -133,8 +133,9 @@ def _find_table(lines: list[str], delimiter: str, header: int | None, settled: b
     for row in rows:
         if not row.width <= width <= len(row.cells):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells but line {names.line or rows[0].line} has {width}. Give "
-                "every row a cell for each column, start other lines with #, or pass `delimiter` and `decimal`."
+                f"line {row.line} has {len(row.cells)} cells but line {names.line or rows[0].line} has "
+                f"{width}. Give every row a cell for each column, start other lines with #, or pass "
+                "`delimiter` and `decimal`."
             )
     if words and not names.line:
         raise ValueError(
@@ -176,9 +177,9 @@ def _choose_header(
     is_full = lambda row: row.width >= width and all(row.cells[1:width])
     while len(above) > 1 and all(UNIT.fullmatch(cell) for cell in above[-1].cells):
         above = above[:-1]
-    if not above or (above[-1].width == 1 < width):
-        if comments and comments[-1].width == width and not comments[-1].is_data:
-            return comments[-1]
+    only_titles = not above or above[-1].width == 1 < width
+    if only_titles and comments and comments[-1].width == width and not comments[-1].is_data:
+        return comments[-1]
     if not above:
         if delimiter == "," and not settled and all(readings(row.text.strip()) for row in rows):
             raise ValueError(

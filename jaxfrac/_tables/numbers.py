@@ -39,8 +39,8 @@ def convert(cells: Iterable[tuple[int, str]], decimal: str | None, usual: str | 
     for line, cell, values in parsed:
         if not values or any(map(math.isinf, values.values())):
             raise ValueError(
-                f"line {line} has {cell!r:.40} where a number should be. Write a number, leave the cell empty, "
-                "or start the line with # to skip it."
+                f"line {line} has {cell!r:.40} where a number should be. Write a number, "
+                "leave the cell empty, or start the line with # to skip it."
             )
     certain = [cell for _, cell, values in parsed if len(values) == 1]
     mark = decimal or (next(iter(readings(certain[0]))) if certain else usual)
@@ -49,7 +49,7 @@ def convert(cells: Iterable[tuple[int, str]], decimal: str | None, usual: str | 
     for line, cell, values in parsed:
         if mark is not None and mark not in values:
             raise ValueError(
-                f"line {line} has {cell!r}, but the decimal mark of the table is {mark!r}. Use one mark throughout."
+                f"line {line} has {cell!r}, but the decimal mark is {mark!r}. Use one throughout."
             )
         two_ways = len(values) == 2 and abs(values["."] - values[","]) > 0
         if two_ways and not decimal and (mark is None or (other in cell and not grouped)):

@@ -143,7 +143,7 @@ class History(eqx.Module):
             each = jax.vmap(functools.partial(step_moments, times, step))
             moments = each(terms.orders, terms.tempering if terms.tempered else None)
             moments = Moments(*((terms.factors[..., None] * moment).sum(1) for moment in moments))
-            current = k == step.index
+            current = k == step.position
             weights = weigh(moments, counted, jnp.where(current, curved, has_curvature), looks_back | current)
             return jnp.where(current, 0, weights), jnp.where(current, weights, 0).sum(1)
 

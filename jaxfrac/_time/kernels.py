@@ -18,7 +18,7 @@ SUDDEN = 1.75 + 1e-6  # the paper's limit of 7/4 on the ratio of a step to the n
 
 
 class Step(NamedTuple):
-    index: Array
+    position: Array
     start: Array
     width: Array
     offset: Array  # the derivative is taken this fraction of the step before its end
@@ -35,9 +35,9 @@ def step_moments(
     """The moments of every step of a mesh, as seen from inside one of them."""
     widths, k = jnp.diff(times), np.arange(len(times) - 1)
     lag = (step.start - times[1:]) + (1 - step.offset) * step.width
-    past = past_step(jnp.where(k < step.index, lag, widths), widths, order, tempering)
+    past = past_step(jnp.where(k < step.position, lag, widths), widths, order, tempering)
     current = current_step(step.width, step.offset, order, tempering)
-    pick = lambda before, now: jnp.where(k < step.index, before, jnp.where(k == step.index, now, 0))
+    pick = lambda before, now: jnp.where(k < step.position, before, jnp.where(k == step.position, now, 0))
     return Moments(*map(pick, past, current))
 
 

@@ -29,7 +29,7 @@ def caputo_derivative(values: ArrayLike, ts: ArrayLike, alpha: ArrayLike) -> Flo
         Check((order > 0) & (order <= 1), "`alpha` must lie in (0, 1], not {value}.", order),
         Check(
             (abs(samples) < jnp.inf).all(),
-            "`values` holds NaN or infinity. Drop those samples from it and `ts`.",
+            "`values` must be finite. Drop the other samples, and their `ts`.",
         ),
     ]
     return enforce(_derivative(samples, times, order), judge(checks))
@@ -43,7 +43,7 @@ def _derivative(values: Array, ts: Array, order: Array) -> Array:
     @jax.checkpoint
     def at_end_of(step: Step) -> Array:
         mean, tilt = step_moments(ts, step, order, None)
-        looks_back = (shrinks(widths) | (k == step.index)) & (k > 0)
+        looks_back = (shrinks(widths) | (k == step.position)) & (k > 0)
         return contract(increment_weights(Moments(mean, tilt * (len(k) > 1)), widths, looks_back), increments)
 
     return lax.map(at_end_of, Step(k, ts[:-1], widths, jnp.zeros_like(widths)), batch_size=min(len(k), 256))

@@ -1,0 +1,56 @@
+"""Stopwatches, and a fresh process for anything that measures memory or compiling."""
+
+import concurrent.futures
+import multiprocessing
+import pathlib
+import re
+import resource
+import time
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float  # the best run after a warm-up
+    compiling: float  # tracing included
+    peak: float  # the process's resident memory, in GB
+    working: int  # bytes of temporaries in the compiled program
+
+
+def best_of(repeats, function):
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return result, min(seconds)
+
+
+def measure(function, *arguments, repeats=3):
+    """With no `repeats`, the one run is both warm-up and measurement."""
+    compiled, compiling = best_of(1, lambda: jax.jit(function).lower(*arguments).compile())
+    result, seconds = best_of(1, lambda: compiled(*arguments))
+    if repeats:
+        result, seconds = best_of(repeats, lambda: compiled(*arguments))
+    return Timing(
+        jax.device_get(result), seconds, compiling, peak(), compiled.memory_analysis().temp_size_in_bytes
+    )
+
+
+def peak():
+    status = pathlib.Path("/proc/self/status")  # on Linux `ru_maxrss` inherits the parent's peak
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def alone(function, *arguments):
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def report(what, figure, target="", detail=""):
+    target = target and f"target {target}"
+    print(f"{what:<52} {figure:>10}  {target:<12} {detail}".rstrip(), flush=True)
