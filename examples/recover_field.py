@@ -10,7 +10,7 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 
 ALPHA = 0.7
-SENSORS = np.linspace(0.06, 0.94, 10)  # along each axis
+SENSORS = np.linspace(0.06, 0.94, 12)  # along each axis
 TIMES = np.geomspace(0.005, 1, 8)
 
 
@@ -34,7 +34,7 @@ def main(cells=40, steps=32):
     model = lambda p: readings(p["alpha"], jnp.exp(p["log_d"]), grid, steps)
     params = {"alpha": 0.5, "log_d": np.full(grid.shape, np.log(0.3))}
     # Morozov's principle: weaken the penalty until the misfit is no larger than the noise explains.
-    for weight in jnp.array([300.0, 100.0, 30.0, 10.0, 3.0, 1.0]):
+    for weight in jnp.array([100.0, 30.0, 10.0, 3.0, 1.0]):
         penalty = lambda p, weight=weight: weight * jf.smoothness(p["log_d"], grid)
         bounds = {"alpha": (0.1, 1)}
         result = jf.fit(model, params, observed, sigma=sigma, bounds=bounds, penalty=penalty, tolerance=1e-3)

@@ -25,11 +25,11 @@ def error(entry, **options):
     return float(paper.error(alpha, ts, int(entry["cells"]), wave=entry["alpha"] > 1, **options))
 
 
-def main(tables=range(1, 10)):
+def main(tables=range(1, 10), **options):
     entries, lines, worst = [entry for entry in ENTRIES if entry["table"] in tables], [], 0.0
     errors = []
     for done, entry in enumerate(entries, 1):
-        errors.append(error(entry))
+        errors.append(error(entry, **options))
         print(f"\r[{'#' * (40 * done // len(entries)):<40}] {done}/{len(entries)}", end="", file=sys.stderr)
     print(file=sys.stderr)
 

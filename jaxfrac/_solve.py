@@ -57,8 +57,8 @@ def solve(
         history: "direct" sums the whole past at each step, "fast" holds it in a sum of exponentials, and
             "auto" takes the cheaper.
         history_tolerance: The relative error of that sum of exponentials.
-        damped_steps: How many steps, at the start and after each restart, are fully implicit. Two or
-            three stop a jump in the data from ringing when α is near 1.
+        damped_steps: How many steps, at the start and after each graded restart, are fully implicit.
+            Two or three stop a jump in the data from ringing when α is near 1.
         checkpoint: Whether a gradient recomputes the march in segments, to save memory.
         tolerance: The relative error at which the iteration for a step's change stops. The default is
             1e-8, or 1e-5 in float32.

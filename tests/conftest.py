@@ -6,8 +6,18 @@ import pytest
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
-# Nearly all of the suite's time is compiling. The tests that start their own process keep the optimiser on.
+# Nearly all of the suite's time is compiling. The main job alone runs with the defaults of a user.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__ == "0.10.1":  # XLA's older code generator compiles twice as fast
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=2"
+
+
+@pytest.fixture
+def optimised():
+    """For the few tests that run for longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

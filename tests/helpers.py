@@ -33,11 +33,11 @@ def fails(match):
         yield jax.block_until_ready
 
 
-def start_python(*arguments, cwd=ROOT):
+def start_python(*arguments, **variables):
     path = os.pathsep.join([str(ROOT), str(ROOT / "examples")])
-    environment = {**os.environ, "PYTHONPATH": path, "PYTHONUTF8": "1"}
+    environment = {**os.environ, "PYTHONPATH": path, "PYTHONUTF8": "1", **variables}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=environment, **pipes)
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=ROOT, env=environment, **pipes)
 
 
 def output_of(process):

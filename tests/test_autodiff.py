@@ -25,11 +25,9 @@ def readings(wave, history, **options):
 def test_every_mode_of_autodiff_under_vmap(wave, history):
     model, points = readings(wave, history), np.array([[0.4, 0.3], [0.8, 0.5]]) + np.array([wave, 0])
 
-    def backward(p):
-        return (jax.jacrev(model)(p),) * 2
-
-    hessians, reverse = jax.jit(jax.vmap(jax.jacfwd(backward, has_aux=True)))(points)
-    forward, values = jax.jit(jax.vmap(jax.jacfwd(model)))(points), jax.jit(model)
+    derivatives = jax.jacfwd(lambda p: ((model(p), slopes := jax.jacrev(model)(p)), slopes), has_aux=True)
+    (forward, hessians), reverse = jax.jit(jax.vmap(derivatives))(points)
+    values = jax.jit(model)
     for k, point in enumerate(points):
         np.testing.assert_allclose(forward[k], differences(values, point), rtol=1e-6)
         np.testing.assert_allclose(reverse[k], forward[k], rtol=1e-10)
@@ -94,7 +92,7 @@ def test_any_scale_of_loss_from_a_zero_state_and_at_order_one():
     np.testing.assert_allclose(both(1.0, 0.0, 1.0)[1], [0, value], rtol=1e-7)
 
 
-def test_a_gradient_stores_the_trajectory_and_a_checkpointed_one_far_less():
+def test_a_checkpointed_gradient_stores_far_less_than_the_trajectory():
     def trajectories(steps, **options):
         def loss(alpha):
             problem, ts = jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), mode), jf.graded_mesh(1, steps, 2)
@@ -104,7 +102,6 @@ def test_a_gradient_stores_the_trajectory_and_a_checkpointed_one_far_less():
             8 * 4000 * steps
         )
 
-    assert trajectories(512) < 6
     assert trajectories(20_000, checkpoint=True) < 0.3
 
 

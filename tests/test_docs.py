@@ -13,7 +13,7 @@ def code_of(name):
     return "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL))
 
 
-@pytest.mark.parametrize("name", filter(code_of, PAGES))
+@pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
 def test_code(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -42,9 +42,9 @@ def driven_end(k):
 
 
 def annulus(k):
-    grid = jf.Grid.from_nodes(np.geomspace(0.001, 1, 201 // k + 1 if k > 1 else 202), geometry="cylindrical")
+    grid = jf.Grid.from_nodes(np.geomspace(0.001, 1, int(201 / k) + 1), geometry="cylindrical")
     problem = jf.Problem(jf.Caputo(0.9), jf.Transport(1), boundary={"x-": jf.Dirichlet(1)})
-    return jf.solve(problem, grid, jf.graded_mesh(0.1, 128 // k, 3)).at(0.1, 0.1)
+    return jf.solve(problem, grid, jf.graded_mesh(0.1, int(128 / k), 3)).at(0.1, 0.1)
 
 
 def sphere(k):
@@ -102,6 +102,8 @@ def test_error_and_order(name):
     run, exact, allowed = CASES[name]
     error = np.asarray(run(1)) - exact
     assert (abs(error) < 2 * np.array(allowed)).all(), error
-    # Five Crank-Nicolson steps are too few to show an order, so that case is refined instead.
-    pair = (error, run(0.5) - exact) if name == "two modes" else (np.asarray(run(2)) - exact, error)
+    # These two are refined instead: coarser, they have too few steps or lose the node that is read.
+    pair = (
+        (error, run(0.5) - exact) if name in ("two modes", "annulus") else (np.asarray(run(2)) - exact, error)
+    )
     assert order(*pair) > 1.8

@@ -47,12 +47,13 @@ def test_front(run):
 
 
 def test_breakthrough(run):
-    fits = run("breakthrough", models=("classical", "fractional"), cells=100, steps=64)
+    fits = run("breakthrough", models=("classical", "fractional"), cells=160, steps=64)
     assert fits["fractional"].aic < fits["classical"].aic - 10
 
 
+@pytest.mark.usefixtures("optimised")
 def test_recover_field(run):
-    alpha, error, unknowns = run("recover_field", cells=32, steps=24)
+    alpha, error, unknowns = run("recover_field", cells=32, steps=20)
     assert alpha == pytest.approx(0.7, abs=0.01)
     assert error < 0.1
     assert unknowns > 1000

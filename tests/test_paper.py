@@ -1,10 +1,10 @@
+import jax
 import numpy as np
 import paper
 import pytest
 import scipy.sparse as sp
 import tables
 
-import jax  # isort: skip
 import jaxfrac as jf
 from benchmarks import reference
 from jaxfrac._model import Model
@@ -60,12 +60,12 @@ def test_operator_is_the_papers_kronecker_matrix():
 
 @pytest.mark.parametrize("table", [4, 9])
 def test_tables_in_space_with_the_fast_history(table, capsys):
-    assert tables.main([table]) < 1e-3  # 500 steps, for which "auto" is the fast history
+    assert tables.main([table], history="fast", preconditioner="kronecker") < 1e-3
     assert f"Table {table}" in capsys.readouterr().out
 
 
 def test_the_main_job():
-    lines = output_of(start_python("examples/paper.py")).splitlines()
+    lines = output_of(start_python("examples/paper.py", XLA_FLAGS="")).splitlines()
     assert float(lines[1].split()[1]) == pytest.approx(7.995934e-04, rel=1e-3)
     assert "8.0038e-04" in lines[2]
 

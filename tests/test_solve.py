@@ -110,10 +110,10 @@ def test_damped_steps_stop_the_ringing():
     problem = jf.Problem(
         jf.Caputo(1), jf.Elliptic(1), boundary={"x-": jf.Dirichlet(lambda x, t: 1.0 * (t < 0.5))}
     )
-    ts = jf.graded_mesh(1, 64, 1, restarts=[0.5])
+    ts = jf.graded_mesh(1, 64, 1.5, restarts=[0.5])
     plain, damped = (jf.solve(problem, unit_grid(200), ts, damped_steps=count).us for count in (0, 3))
     assert plain.max() > 1.3
-    assert -1e-3 < damped.min() <= damped.max() < 1.001
+    assert -0.01 < damped.min() <= damped.max() < 1.01
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.5])

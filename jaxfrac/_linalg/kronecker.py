@@ -19,7 +19,7 @@ from .krylov import Preconditioner
 from .tridiagonal import Tridiagonal, transposed
 
 SINGLE = jnp.dtype(jnp.float32)
-FFT_FROM = 200  # nodes; shorter lines are faster as a matrix product
+FFT_FROM, AWKWARD_FFT_FROM = 200, 600  # nodes; shorter lines are faster as a matrix product
 SAMPLED_LINES = 16  # per axis, that the fit averages
 LARGEST_MISFIT = 4.0  # the factor by which a weight may differ from its fit
 LARGEST_DRIFT = 12.0  # the Péclet number, over the whole domain, of the flow that the fit leaves out
@@ -38,7 +38,7 @@ class Modes(eqx.Module):
             angles = np.pi * np.arange(1, count + 1) / (count + 1)
             self.values = stencil.lower[0][0] * 4 * np.sin(angles / 2) ** 2
             self.analysis = self.synthesis = None
-            if not (allow_fft and count >= FFT_FROM and _is_smooth(count + 1)):
+            if not (allow_fft and count >= (FFT_FROM if _is_smooth(count + 1) else AWKWARD_FFT_FROM)):
                 k = jnp.arange(1, count + 1)
                 sines = jnp.sin(jnp.pi / (count + 1) * (k[:, None] * k % (2 * count + 2)))
                 self.analysis = self.synthesis = (math.sqrt(2 / (count + 1)) * sines).astype(SINGLE)

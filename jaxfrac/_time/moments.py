@@ -45,8 +45,8 @@ def exponential(lag: Array, width: Array, rate: Array) -> Moments:
     """The moments of the kernel `exp(−rate s)`."""
     small = rate * width < 0.5
     z, half = jnp.where(small, 1, rate * width), jnp.where(small, rate * width / 2, 0)
-    sinhc = sum(half ** (2 * k) / math.factorial(2 * k + 1) for k in range(6))
-    slope = sum(k * half ** (2 * k - 1) / math.factorial(2 * k + 1) for k in range(1, 7))
+    sinhc = sum(half ** (2 * k) / math.gamma(2 * k + 2) for k in range(6))
+    slope = sum(k * half ** (2 * k - 1) / math.gamma(2 * k + 2) for k in range(1, 7))
     rest, decay = jnp.exp(-z), jnp.exp(-rate * lag - half)
     mean = jnp.where(small, sinhc, (1 - rest) / z)
     return Moments(decay * mean, decay * jnp.where(small, slope, ((1 + rest) / 2 - mean) / z))

@@ -29,7 +29,7 @@ def caputo_derivative(values: ArrayLike, ts: ArrayLike, alpha: ArrayLike) -> Flo
         Check((order > 0) & (order <= 1), "`alpha` must lie in (0, 1], not {value}.", order),
         Check(
             (abs(samples) < jnp.inf).all(),
-            "`values` must be finite. Drop the other samples, and their `ts`.",
+            "`values` holds NaN or infinity. Drop those samples.",
         ),
     ]
     return enforce(_derivative(samples, times, order), judge(checks))

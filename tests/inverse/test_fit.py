@@ -33,13 +33,15 @@ def test_tritium(tritium):
     assert result.stderr == pytest.approx({"P": 6.2, "R": 0.0034, "alpha": 0.0034}, rel=0.2)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_tritium_barely_identifies_a_tempered_model(tritium):
     times, readings = jf.read_columns(tritium).values()
-    result = breakthrough.fit_column("mobile-immobile", times, readings, 3.102, cells=300, steps=200)
+    result = breakthrough.fit_column("mobile-immobile", times, readings, 3.102, cells=400, steps=300)
     assert result.rmse == pytest.approx(0.0063, rel=0.05)
-    assert "identified" in result.flags["exchange"]
+    assert result.flags["P"] == "poorly identified"
 
 
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover_the_truth():
     truth, random = {"a": 0.3, "alpha": 0.7}, np.random.default_rng(0)
     exact, covered = jf.mittag_leffler(-0.3 * np.pi**2 * TIMES**0.7, 0.7), []
@@ -104,7 +106,7 @@ def test_unidentified_parameters_are_flagged():
     result = jf.fit(lambda p: p[0] * p[1] * X + p[2], np.ones(4), LINE)
     assert result.flags == dict.fromkeys(["parameter[0]", "parameter[1]", "parameter[3]"], "not identified")
     assert np.isinf(result.stderr).tolist() == [True, True, False, True]
-    assert result.stderr[2] == pytest.approx(jf.fit(line, START, LINE).stderr["level"], rel=1e-5)
+    assert result.stderr[2] == pytest.approx(float(jf.fit(line, START, LINE).stderr["level"]), rel=1e-5)
 
 
 def test_parameters_and_data_of_any_magnitude():

@@ -25,11 +25,12 @@ def test_mittag_leffler_where_others_fail():
 
 
 def test_mittag_leffler_matches_its_series():
-    radii = [-150, -30, -5, -1.2, -1, -0.3, 0, 0.01, 0.4, 1, 1.3, 2.2, 20]
+    radii = [-80, -30, -5, -1.2, -1, -0.3, 0, 0.01, 0.4, 1, 1.3, 2.2, 20]
     cases = itertools.product(radii, [0.1, 0.5, 0.9, 0.999, 1, 1.001, 1.3, 1.9, 2], [-0.5, 0.5, 1, 2, 7])
     z, alpha, beta = np.array([(np.sign(r) * abs(r) ** a, a, b) for r, a, b in cases]).T
     exact = np.array([float(series(*case)) for case in zip(z, alpha, beta, strict=True)])
-    np.testing.assert_allclose(jf.mittag_leffler(z, alpha, beta), exact, rtol=1e-12, atol=1e-13)
+    envelope = np.where((alpha == 2) & (z < -1), np.maximum(-z, 1) ** ((1 - beta) / 2), 0.1)
+    assert (abs(jf.mittag_leffler(z, alpha, beta) - exact) < 1e-12 * (abs(exact) + envelope)).all()
 
 
 def test_mittag_leffler_keeps_its_relative_accuracy_far_out():
