@@ -98,6 +98,15 @@ def neighbour(values: Array, axis: int, offset: int, periodic: bool = False) -> 
     return jnp.roll(values, -offset, axis) if periodic else pad(values, axis, -offset, offset)
 
 
+@jax.custom_jvp
+def quotient(a: Array, b: Array) -> Array:
+    """`a / b`. The built-in derivative squares `b`, which underflows for the first steps of a steep mesh."""
+    return a / b
+
+
+quotient.defjvps(lambda da, q, a, b: da / b, lambda db, q, a, b: -q * (db / b))
+
+
 def contract(weights: Array, stack: Array) -> Array:
     """Weighted sums over the first axis of `stack`, at full precision on every device."""
     return jnp.tensordot(weights, stack, 1, precision=lax.Precision.HIGHEST)

@@ -129,6 +129,17 @@ def test_float32_is_as_good_as_it_can_be(alpha):
     np.testing.assert_allclose(single, field(), atol=2e-5)
 
 
+def test_float32_gradients_survive_a_first_step_of_1e_21():
+    def centre(alpha, horizon):
+        problem = jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), mode)
+        return jf.solve(problem, unit_grid(100), jf.graded_mesh(horizon, 128, 10)).us[-1, 50]
+
+    exact = jax.grad(lambda alpha, t: jf.mittag_leffler(-(np.pi**2) * t**alpha, alpha), (0, 1))(0.2, 1.0)
+    with jax.enable_x64(False):
+        found = jax.jit(jax.grad(centre, (0, 1)))(0.2, 1.0)
+    np.testing.assert_allclose(found, exact, rtol=2e-3)
+
+
 def test_float32_says_when_it_is_not_enough():
     with jax.enable_x64(False), fails("jax_enable_x64"):
         jf.solve(PLANE, GRID, jf.graded_mesh(1, 64, 40))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, cut, float_type, pad
+from .._arrays import along, cut, float_type, pad, quotient
 from .._checks import Check
 from .axis import Axis
 from .fields import Field, evaluate
@@ -124,4 +124,4 @@ class Sampler:
 
 
 def _harmonic(pair: Array) -> Array:
-    return pair[0] if len(pair) == 1 else 2 * pair[0] * (pair[1] / (pair[0] + pair[1]))
+    return pair[0] if len(pair) == 1 else 2 * pair[0] * quotient(pair[1], pair[0] + pair[1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, cut
+from .._arrays import along, cut, quotient
 from .boundaries import Dirichlet, Flux, Periodic, Side, Sides
 from .fields import Field, per_axis
 from .grid import Grid
@@ -105,7 +105,7 @@ class _Volumes(Discrete):
         line = sample.axes[axis]
         diffusivity = sample.conductance(self.diffusivity[axis], axis)
         velocity = sample.faces(self.velocity[axis], axis)
-        peclet = velocity / diffusivity * sample.spread(line.widths, axis)
+        peclet = quotient(velocity, diffusivity) * sample.spread(line.widths, axis)
         exchange = diffusivity * sample.spread(line.inverse_widths, axis)
         exchange = exchange * _bernoulli(peclet) if self.upwind else exchange - velocity / 2
         return diffusivity, velocity, exchange, peclet

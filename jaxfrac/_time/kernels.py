@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import neighbour
+from .._arrays import neighbour, quotient
 from .moments import Moments, current_step, past_step
 
 SUDDEN = 1.75 + 1e-6  # the paper's limit of 7/4 on the ratio of a step to the next
@@ -43,8 +43,8 @@ def step_moments(
 
 def increment_weights(moments: Moments, widths: Array, looks_back: Array) -> Float[Array, "*rows steps"]:
     """The weight of each increment. A step's curvature comes from the next, or the one before if told."""
-    ratio = widths / jnp.append(widths[1:], widths[-1])
-    back_ratio = widths / jnp.append(widths[0], widths[:-1])
+    ratio = quotient(widths, jnp.append(widths[1:], widths[-1]))
+    back_ratio = quotient(widths, jnp.append(widths[0], widths[:-1]))
     ahead = jnp.where(looks_back, 0, 2 * moments.tilt * ratio / (1 + ratio))
     behind = jnp.where(looks_back, 2 * moments.tilt * back_ratio / (1 + back_ratio), 0)
     own = moments.mean - ahead + behind
@@ -61,5 +61,5 @@ def offsets(
     sizes = factors * jnp.exp(-orders * jnp.log(widths[:, None]) - lax.lgamma(3 - orders))
     for _ in range(3):
         shares = sizes * (1 - offset[:, None]) ** (1 - orders)
-        offset = (shares * orders / 2).sum(1) / shares.sum(1)
+        offset = quotient((shares * orders / 2).sum(1), shares.sum(1))
     return offset

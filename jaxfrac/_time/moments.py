@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays import quotient
+
 NARROW = 0.1  # width / lag below which the closed forms give way
 FORGOTTEN = 36.0  # λ s beyond which exp(−λ s) is below round-off
 
@@ -35,7 +37,7 @@ def current_step(width: Array, offset: Array, order: Array, tempering: Array | N
     """The moments of the part of a step that lies before `t_{n−θ}`, where θ is `offset`."""
     reach = (1 - offset) * width
     if tempering is None:
-        mean = (1 - offset) / _divisor(reach, order)
+        mean = quotient(1 - offset, _divisor(reach, order))
         return Moments(mean, mean * (order / 2 - offset) / (2 - order))
     area, first = _from_zero(reach, width, order, tempering)
     return Moments(area, (0.5 - offset) * area - first)
@@ -59,13 +61,13 @@ def _divisor(lag: Array, order: Array) -> Array:
 
 def _power_law(lag: Array, width: Array, order: Array) -> Moments:
     narrow = width < NARROW * lag
-    ratio, rest = jnp.where(narrow, 1, width / lag), 1 - order
+    ratio, rest = jnp.where(narrow, 1, quotient(width, lag)), 1 - order
     growth = jnp.expm1(rest * jnp.log1p(ratio)) / ratio
     tilt = (((1 + ratio) * growth - rest) / (1 + rest) - ratio * growth / 2) / ratio
 
     # The binomial series about the middle of the step: even powers make the mean, odd ones the tilt.
     middle = lag + width / 2
-    z = width / (2 * middle)
+    z = quotient(width, 2 * middle)
     terms = [rest]
     for k in range(1, 12):
         terms.append(terms[-1] * (order + k - 1) / k * z)
@@ -73,7 +75,7 @@ def _power_law(lag: Array, width: Array, order: Array) -> Moments:
     odd = sum(terms[k] / (2 * k + 4) for k in range(1, 12, 2))
 
     divisor = _divisor(jnp.where(narrow, middle, lag), order)
-    return Moments(jnp.where(narrow, even, growth) / divisor, jnp.where(narrow, odd, tilt) / divisor)
+    return Moments(*(quotient(jnp.where(narrow, *pair), divisor) for pair in ((even, growth), (odd, tilt))))
 
 
 def _tempered(lag: Array, width: Array, order: Array, tempering: Array) -> Moments:
@@ -84,10 +86,10 @@ def _tempered(lag: Array, width: Array, order: Array, tempering: Array) -> Momen
 
     nodes, weights = np.polynomial.legendre.leggauss(6)
     lags = lag[..., None] + width[..., None] * (1 - nodes) / 2
-    kernel = (1 - order) / _divisor(lags, order) * jnp.exp(-tempering * lags) * weights / 2
+    kernel = quotient(1 - order, _divisor(lags, order)) * jnp.exp(-tempering * lags) * weights / 2
     return Moments(
         jnp.where(narrow, kernel.sum(-1), area),
-        jnp.where(narrow, (kernel * nodes / 2).sum(-1), (lag / wide + 0.5) * area - first),
+        jnp.where(narrow, (kernel * nodes / 2).sum(-1), (quotient(lag, wide) + 0.5) * area - first),
     )
 
 
@@ -101,5 +103,5 @@ def _from_zero(reach: Array, width: Array, order: Array, tempering: Array) -> tu
     x = tempering * reach
     coefficients = jnp.cumprod(FORGOTTEN / (2 - order + jnp.arange(104))) / FORGOTTEN
     series = jnp.polyval(coefficients[::-1], x / FORGOTTEN, unroll=4)
-    scale = reach / width / _divisor(reach, order) * jnp.exp(-x)
-    return scale * (1 + x * series), scale * (1 - order) * series * reach / width
+    scale = quotient(quotient(reach, width), _divisor(reach, order)) * jnp.exp(-x)
+    return scale * (1 + x * series), scale * (1 - order) * series * quotient(reach, width)

@@ -22,15 +22,12 @@ def caputo_derivative(values: ArrayLike, ts: ArrayLike, alpha: ArrayLike) -> Flo
     times, order, samples = as_mesh(ts), as_scalar(alpha, "alpha"), as_real(values, "values")
     if samples.shape[:1] != times.shape:
         raise ValueError(
-            f"`values` has shape {samples.shape}, but its first axis must match the {len(times)} times in `ts`."
+            f"`values` has shape {samples.shape}, but its first axis must match `ts`, of length {len(times)}."
         )
     checks = [
         mesh_check(times),
         Check((order > 0) & (order <= 1), "`alpha` must lie in (0, 1], not {value}.", order),
-        Check(
-            (abs(samples) < jnp.inf).all(),
-            "`values` holds NaN or infinity. Drop those samples.",
-        ),
+        Check((abs(samples) < jnp.inf).all(), "`values` holds NaN or infinity. Drop those samples."),
     ]
     return enforce(_derivative(samples, times, order), judge(checks))
 
