@@ -12,15 +12,17 @@ from .timing import alone, best_of, measure, report
 
 LOOSE = 1e-4  # a `tolerance` that leaves this example's error unchanged to three digits
 # Cells, steps and grading: the cheapest found, for each library, that reach each error.
-PYCAPUTO = {1e-3: ((96, 12, 2.0), (128, 36, 3.0)), 1e-4: ((300, 40, 2.0), (384, 120, 3.0))}
+PYCAPUTO = {1e-3: ((48, 2, 5.0), (96, 36, 3.0)), 1e-4: ((190, 11, 5.0), (320, 120, 3.25))}
 # Bytes per unknown that a step must move: its coefficients and an average history, then each iteration.
 STEP_BYTES, ITERATION_BYTES = 8 * (6 + 17 + 3), 8 * (6 + 2)
 
 
 def example(cells, steps=32, grading=4.0, tolerance=None, repeats=3):
-    """The time includes computing the error, which the baselines' does not."""
-    ts = jf.graded_mesh(1.0, steps, grading)
-    return measure(lambda alpha: paper.error(alpha, ts, cells, tolerance=tolerance), 0.5, repeats=repeats)
+    """The result is E1, from a run of its own: as in the baselines, computing it is not timed."""
+    grid, ts = jf.Grid([(0, 1)] * 2, [cells] * 2), jf.graded_mesh(1.0, steps, grading)
+    last = lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0], tolerance=tolerance).us
+    timing = measure(last, 0.5, repeats=repeats)
+    return timing._replace(result=float(paper.error(0.5, ts, cells, tolerance=tolerance)))
 
 
 def bandwidth():

@@ -22,7 +22,7 @@ def require_room(model: Model, blocks: Blocks, saves: Saves, partition: Partitio
     rates = len(blocks.exponentials.rates) if blocks.exponentials else 0
     parts = {
         "saved fields (keep fewer with `save_at`)": len(saves.times) * nodes,
-        'history (try history="fast")': components * (2 * blocks.size + rates) * nodes + blocks.size**2,
+        'history (try history="fast")': components * (blocks.size + rates) * nodes + blocks.size**2,
         "working fields (use fewer cells, or `sharding`)": WORKING_FIELDS * nodes,
     }
     devices = list(partition.mesh.local_devices) if partition.mesh else jax.local_devices()[:1]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import along, as_real, is_traced, take, within
+from ._arrays import along, as_real, is_traced, put, take, within
 from ._checks import Check, require
 from ._sharding import Partition
 from ._time.history import OVERLAP, Blocks
@@ -73,10 +73,17 @@ class Recorder:
         The states are summed again in order, which rounds as the march did and costs less than keeping them.
         """
         size, every_step, padded = self.blocks.size, self.saves.every_step, self.partition.padded
-        sparse = self.saves.most > 0
+        indices, starts, ranks = jnp.arange(-OVERLAP, size), None, None
+        if self.saves.most:
+            # The state at the start of a step is kept if the step holds a saved time, and else overwritten.
+            slots, due = self._due(block)
+            steps = self.saves.steps[slots]
+            holds = (due & (steps == block * size + indices[:, None])).any(1)
+            ranks = jnp.cumsum(holds) - holds
+            starts = jnp.zeros((min(self.saves.most, size) + 1, *state.shape), state.dtype)
 
-        def add(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
-            (before, fields), (index, increment) = carry, row
+        def add(carry: tuple[Any, ...], row: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+            (before, fields, starts), (index, increment, rank) = carry, row
             state = self.partition.place(jnp.where(index < 0, before, before + increment))
             number = block * size + jnp.maximum(index, 0) + 1
             time = take(self.ts, number)
@@ -85,28 +92,29 @@ class Recorder:
                 fields = self.partition.place(
                     fields.at[slot].add(padded(self.on_grid(state, time)), mode="drop")
                 )
-            observed = self.observe and self.observe(self.on_grid(state, time), time)
-            return (state, fields), (before if sparse else None, observed)
+            if starts is not None:
+                starts = self.partition.place(put(starts, rank, before))
+            return (state, fields, starts), self.observe and self.observe(self.on_grid(state, time), time)
 
         # Passing over the overlap is cheaper than slicing it off.
-        (state, fields), (states, observed) = lax.scan(
-            add, (state, fields), (jnp.arange(-OVERLAP, size), increments)
-        )
-        if sparse:
-            fields = self.partition.place(self._interpolate(block, states, increments, fields))
+        rows = indices, increments, ranks
+        (state, fields, starts), observed = lax.scan(add, (state, fields, starts), rows)
+        if starts is not None and ranks is not None:
+
+            def at(step: Array, time: Array) -> Array:
+                row, (begin, end) = step - block * size + OVERLAP, lax.dynamic_slice_in_dim(self.ts, step, 2)
+                change = (time - begin) / (end - begin) * take(increments, row)
+                return self.on_grid(take(starts, take(ranks, row)) + change, time)
+
+            values = jax.vmap(at)(steps, jnp.where(due, self.saves.times[slots], self.ts[steps + 1]))
+            slots = jnp.where(due, slots, len(fields))
+            fields = self.partition.place(fields.at[slots].add(padded(values), mode="drop"))
         return state, fields, jax.tree.map(lambda rows: rows[OVERLAP:], observed)
 
-    def _interpolate(self, block: Array, states: Array, increments: Array, fields: Array) -> Array:
-        times, ts, first = self.saves.times, self.ts, block * self.blocks.size
-        steps, order = self.saves.steps, self.saves.order
+    def _due(self, block: Array) -> tuple[Array, Array]:
+        """The slots of `most` saved times, and which of them fall into the block."""
+        times, steps, first = self.saves.times, self.saves.steps, block * self.blocks.size
         places = jnp.sum(steps < first) + jnp.arange(self.saves.most)
-        slots = order[jnp.minimum(places, len(times) - 1)]
-        due = (places < len(times)) & (steps[slots] < first + self.blocks.size) & (times[slots] > ts[0])
-
-        def at(step: Array, time: Array) -> Array:
-            fraction = (time - ts[step]) / (ts[step + 1] - ts[step])
-            row = step - first + OVERLAP
-            return self.on_grid(take(states, row) + fraction * take(increments, row), time)
-
-        values = jax.vmap(at)(steps[slots], jnp.where(due, times[slots], ts[steps[slots] + 1]))
-        return fields.at[jnp.where(due, slots, len(times))].add(self.partition.padded(values), mode="drop")
+        slots = self.saves.order[jnp.minimum(places, len(times) - 1)]
+        due = (places < len(times)) & (steps[slots] < first + self.blocks.size) & (times[slots] > self.ts[0])
+        return slots, due

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import put, reduce_together, take
+from .._arrays import along, contract, put, reduce_together
 
 Map = Callable[[Array], Array]
 
@@ -32,9 +32,9 @@ class Preconditioner(NamedTuple):
 
 class _State(NamedTuple):
     x: Array
-    corrections: Array
-    moves: Array
-    gram: Array
+    corrections: Array  # of the earlier iterates
+    targets: Array  # the way from `x` to each earlier iterate plus its correction
+    gram: Array  # the dot products of the corrections
     reference: Array  # about the squared length of the solution
     outcome: Outcome
 
@@ -44,7 +44,7 @@ def iterate(
 ) -> tuple[Array, Outcome]:
     """Solve `matrix(x) = rhs`, starting from the best multiple of `hint`."""
     apply, unit, dtype, window = preconditioner
-    slots = np.arange(window, dtype=np.int32)
+    slots = np.arange(window - 1, dtype=np.int32)
     size, guess, length = _start(matrix, rhs, hint)
     stride = size / unit  # the unit of the corrections
 
@@ -53,28 +53,29 @@ def iterate(
 
     def improve(state: _State) -> _State:
         count = state.outcome.iterations
-        slot = lax.rem(count, jnp.int32(window))
-        here, ages = slots == slot, lax.rem(slot + window - slots, jnp.int32(window))
-        corrections = put(
-            state.corrections, slot, apply(((rhs - matrix(state.x)) * (1 / size)).astype(dtype))
-        )
-        dots = jnp.tensordot(corrections, take(corrections, slot), rhs.ndim, precision=lax.Precision.HIGHEST)
-        gram = jnp.where(here, dots[:, None], jnp.where(here[:, None], dots, state.gram))
-        shares = _least_mixture(gram, slots <= count, 30 * float(jnp.finfo(dtype).eps))
-        # Mix each iterate plus its correction. An earlier iterate is this one less the moves made since.
-        undone = jnp.where((ages[:, None] > 0) & (ages >= ages[:, None]), shares, 0).sum(1)
-        shares, undone = jnp.stack([shares, undone]).astype(dtype)
-        move = (
-            sum(shares[k] * corrections[k] - undone[k] * state.moves[k] for k in range(window)) / shares.sum()
-        )
-        latest = take(dots, slot).astype(rhs.dtype)
-        reference = jnp.where(count == 0, jnp.maximum(state.reference, latest), state.reference)
-        outcome = Outcome(count + 1, jnp.where(latest == 0, 0, jnp.sqrt(latest / reference)))
+        newest = apply(((rhs - matrix(state.x)) * (1 / size)).astype(dtype))
+        square = jnp.sum(newest * newest).astype(rhs.dtype)
+        dots = jnp.tensordot(state.corrections, newest, rhs.ndim, precision=lax.Precision.HIGHEST)
+        gram = jnp.block([[square, dots], [dots[:, None], state.gram]])
+        shares = _least_mixture(gram, np.append(-1, slots) < count, 30 * float(jnp.finfo(dtype).eps))
+        shares = (shares / shares.sum()).astype(dtype)
+        move = shares[0] * newest + contract(shares[1:], state.targets)
+
+        # A slot that waits for `dots` lets XLA overwrite it in place, where it would copy the stack twice.
+        slot = jnp.where(jnp.isnan(dots[0]), 0, lax.rem(count, jnp.int32(len(slots))))
+        here = slots == slot
+        row = jnp.where(here, square, dots)
+        reference = jnp.where(count == 0, jnp.maximum(state.reference, square), state.reference)
         return _State(
-            state.x + stride * move, corrections, put(state.moves, slot, move), gram, reference, outcome
+            state.x + stride * move,
+            put(state.corrections, slot, newest),
+            jnp.where(along(here, 0, 1 + rhs.ndim), newest, state.targets) - move,
+            jnp.where(here, row[:, None], jnp.where(here[:, None], row, state.gram)),
+            reference,
+            Outcome(count + 1, jnp.where(square == 0, 0, jnp.sqrt(square / reference))),
         )
 
-    stack, gram = jnp.zeros((window, *rhs.shape), dtype), jnp.zeros((window, window), rhs.dtype)
+    stack, gram = jnp.zeros((len(slots), *rhs.shape), dtype), jnp.zeros((len(slots),) * 2, rhs.dtype)
     outcome = Outcome(jnp.int32(0), jnp.full((), jnp.inf, rhs.dtype))
     end = lax.while_loop(
         unfinished, improve, _State(guess, stack, stack, gram, (length / stride) ** 2, outcome)
@@ -107,6 +108,5 @@ def _least_mixture(gram: Array, filled: Any, ridge: float) -> Array:
         row /= lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
         return jnp.where(rows == k, row, table - column * row)
 
-    return lax.fori_loop(0, len(gram), eliminate, jnp.concatenate([gram, 1e-15 * filled[:, None]], axis=1))[
-        :, -1
-    ]
+    table = jnp.concatenate([gram, 1e-15 * filled[:, None]], axis=1)
+    return lax.fori_loop(0, len(gram), eliminate, table)[:, -1]
