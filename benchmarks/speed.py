@@ -12,7 +12,7 @@ from .timing import alone, best_of, measure, report
 
 LOOSE = 1e-4  # a `tolerance` that leaves this example's error unchanged to three digits
 # Cells, steps and grading: the cheapest found, for each library, that reach each error.
-PYCAPUTO = {1e-3: ((48, 2, 5.0), (96, 36, 3.0)), 1e-4: ((190, 11, 5.0), (320, 120, 3.25))}
+PYCAPUTO = {1e-3: ((42, 2, 5.0), (96, 36, 3.0)), 1e-4: ((150, 8, 5.0), (320, 120, 3.25))}
 # Bytes per unknown that a step must move: its coefficients and an average history, then each iteration.
 STEP_BYTES, ITERATION_BYTES = 8 * (6 + 17 + 3), 8 * (6 + 2)
 
