@@ -65,9 +65,7 @@ def gradients():
         f"{both:.2f} s against {forward:.2f} s",
     )
     report("its working memory over the trajectory", f"{working / (8 * 257 * 129**2):.2f}", "6")
-    run = alone(
-        simulate, 128, 20_000, {"save_at": [1.0], "checkpoint": True, "preconditioner": "kronecker"}, True
-    )
+    run = alone(simulate, 128, 20_000, {"save_at": [1.0], "checkpoint": True}, True)
     report(
         "128², 20,000 steps, checkpointed gradient, peak", f"{run.peak:.2f} GB", "2", f"{run.seconds:.0f} s"
     )

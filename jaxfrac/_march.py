@@ -73,18 +73,19 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
         state, fields, observed = recorder.record(index, carry.state, increments, carry.fields)
         return _Carry(state, increments[-OVERLAP:], exponentials, fields), (steps.time, reports, observed)
 
-    def segment(carry: _Carry, indices: Array) -> tuple[_Carry, Any]:
-        keep_increments = jax.checkpoint_policies.save_only_these_names(KEPT)
-        return lax.scan(jax.checkpoint(advance, policy=keep_increments, prevent_cse=False), carry, indices)
+    def run(carry: _Carry, indices: Array) -> tuple[_Carry, Any]:
+        """One scan for each axis of `indices`. A gradient recomputes each inner scan from its start."""
+        policy = jax.checkpoint_policies.save_only_these_names(KEPT) if indices.ndim == 1 else None
+        body = jax.checkpoint(advance if indices.ndim == 1 else run, policy=policy, prevent_cse=False)
+        carry, rows = lax.scan(body, carry, indices)
+        return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
 
     u = space.unknowns(initial)
     state = partition.place(jnp.stack([u, jnp.zeros_like(u)]) if model.wave else u[None])
     stack = lambda count, field: partition.place(jnp.zeros((count, *field.shape), field.dtype))
     start = _Carry(state, stack(OVERLAP, state), stack(len(history.rates), state), recorder.start())
-    indices = jnp.arange(blocks.count).reshape(blocks.segments, -1)
-    run = jax.checkpoint(segment, prevent_cse=False) if blocks.segments > 1 else segment
-    end, rows = lax.scan(run, start, indices)
-    times, reports, observed = jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[: blocks.steps], rows)
+    end, rows = run(start, jnp.arange(blocks.count).reshape(*blocks.nesting, -1))
+    times, reports, observed = jax.tree.map(lambda x: x[: blocks.steps], rows)
 
     if observe is not None:
         observed = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(initial, ts[0]), observed)

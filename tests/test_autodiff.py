@@ -102,7 +102,19 @@ def test_a_checkpointed_gradient_stores_far_less_than_the_trajectory():
             8 * 4000 * steps
         )
 
-    assert trajectories(20_000, checkpoint=True) < 0.3
+    assert trajectories(20_000, checkpoint=True) < 0.2
+
+
+def test_nested_checkpoints_give_the_derivative():
+    def total(alpha):
+        problem, ts = jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), mode), jf.graded_mesh(1, 7001, 2)
+        solution = jf.solve(
+            problem, unit_grid(8), ts, save_at=[0.3], observe=lambda u, t: t * u[4], checkpoint=True
+        )
+        return solution.us.sum() + solution.observed.mean()
+
+    difference = (total(0.6 + 1e-5) - total(0.6 - 1e-5)) / 2e-5
+    assert jax.grad(total)(0.6) == pytest.approx(difference, rel=1e-7)
 
 
 @pytest.mark.parametrize("throw", [True, False])

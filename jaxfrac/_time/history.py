@@ -25,6 +25,7 @@ from .moments import Moments, exponential
 
 OVERLAP = 2  # increments before a block that the quadratics of its steps reach
 BLOCK = 32  # steps in a block of the fast history
+NESTED_FROM = 200  # blocks; beyond, one more level of checkpoints is worth one more march
 DIRECT_UP_TO = 96  # steps; where the two histories cost the same
 
 
@@ -44,7 +45,7 @@ class Blocks:
     steps: int
     size: int
     count: int
-    segments: int = 1  # runs of blocks, at whose starts a checkpointed gradient keeps the state
+    nesting: tuple[int, ...] = ()  # runs of runs of blocks, at whose starts a gradient keeps the state
     exponentials: Exponentials | None = None
 
     @classmethod
@@ -57,9 +58,13 @@ class Blocks:
         count = max(2, math.ceil(steps / BLOCK))
         size = math.ceil(steps / count)
         span = epsilon() ** -1.25 if is_traced(ts) else float(_span(np.asarray(ts, np.float64), size))
-        segments = math.ceil(math.sqrt(count)) if checkpoint else 1
+        nesting: tuple[int, ...] = ()
+        if checkpoint:
+            depth = 1 if count <= NESTED_FROM else 2
+            nesting = (math.ceil(count ** (1 / (depth + 1))),) * depth
+        runs = math.prod(nesting)
         exponentials = Exponentials.covering(1.01 * span, max(tolerance, epsilon()))
-        return cls(steps, size, segments * math.ceil(count / segments), segments, exponentials)
+        return cls(steps, size, runs * math.ceil(count / runs), nesting, exponentials)
 
     def checks(self, ts: Array) -> list[Check]:
         if self.exponentials is None:
