@@ -114,7 +114,7 @@ def test_nested_checkpoints_give_the_derivative():
         return solution.us.sum() + solution.observed.mean()
 
     difference = (total(0.6 + 1e-5) - total(0.6 - 1e-5)) / 2e-5
-    assert jax.grad(total)(0.6) == pytest.approx(difference, rel=1e-7)
+    np.testing.assert_allclose(jax.grad(total)(0.6), difference, rtol=1e-7)
 
 
 @pytest.mark.parametrize("throw", [True, False])
