@@ -1,4 +1,4 @@
-"""Print every speed and memory figure beside its baseline. All sections take about half an hour."""
+"""Print every speed and memory figure beside its baseline. All sections take about 25 minutes."""
 
 import argparse
 import os

@@ -10,7 +10,7 @@ import jaxfrac as jf
 from . import peers, reference
 from .timing import alone, best_of, measure, report
 
-LOOSE = 1e-4  # a `tolerance` that leaves this example's error unchanged to three digits
+LOOSE = 1e-4  # a `tolerance` that moves this example's error by about 0.1%
 # Cells, steps and grading: the cheapest found, for each library, that reach each error.
 PYCAPUTO = {1e-3: ((42, 2, 5.0), (96, 36, 3.0)), 1e-4: ((150, 8, 5.0), (320, 120, 3.25))}
 # Bytes per unknown that a step must move: its coefficients and an average history, then each iteration.
@@ -37,7 +37,7 @@ def bandwidth():
 def against_scipy():
     for cells in 256, 1000:
         ours = {
-            name: alone(example, cells, 32, 4.0, tolerance)
+            name: alone(example, cells, 32, 4.0, tolerance, 3 if cells > 600 else 10)
             for name, tolerance in (("default", None), ("loose", LOOSE))
         }
         theirs = {method: reference.run(0.5, 4, cells, 32, method)[:2] for method in ("lu", "amg")}
@@ -84,7 +84,7 @@ def against_pycaputo():
         for name, tolerance in ("default", None), ("loose", LOOSE):
             run = example(*ours, tolerance)
             assert max(error, run.result) <= goal
-            detail = f"{run.seconds:.3f} s at {ours} against {seconds:.2f} s at {theirs}"
+            detail = f"{run.seconds:.3f} s at {ours} against {seconds:.3f} s at {theirs}"
             detail += f"; E1 {run.result:.2e}, {error:.2e}"
             report(
                 f"to error {goal:g}, {name} tolerance, against pycaputo",
@@ -119,12 +119,20 @@ def readme_example(gradient):
     return measure(jax.grad(centre) if gradient else centre, 0.5, repeats=0).compiling
 
 
+def paper_example(steps):
+    grid, ts = jf.Grid([(0, 1)] * 2, [64] * 2), jf.graded_mesh(1.0, steps, 4.0)
+    last = lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0]).us
+    return measure(last, 0.5, repeats=0).compiling
+
+
 def first_calls():
-    report("compiling the README's simulation", f"{alone(readme_example, False):.1f} s", "2")
-    report("compiling its gradient", f"{alone(readme_example, True):.1f} s", "5")
-    for steps in 32, 2000:
+    for name, target, *call in (
+        ("the README's simulation", "2", readme_example, False),
+        ("its gradient", "5", readme_example, True),
+        ("Example 1, 32 steps", "5", paper_example, 32),
+        ("Example 1, 20,000 steps", "5", paper_example, 20_000),
+    ):
+        seconds = [alone(*call) for _ in range(3)]
         report(
-            f"compiling Example 1, {steps} steps",
-            f"{alone(example, 64, steps, 4.0, None, 0).compiling:.1f} s",
-            "5",
+            f"compiling {name}", f"{min(seconds):.1f} s", target, f"slowest of three: {max(seconds):.1f} s"
         )
