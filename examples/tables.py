@@ -1,4 +1,4 @@
-"""Regenerate the nine tables of Lyu and Vong's paper at its own sizes. All nine take about ten minutes.
+"""Regenerate the nine tables of Lyu and Vong's paper at its own sizes. All nine take some minutes.
 
 tables.csv holds each error as `published`, and as `recomputed` by an independent SciPy implementation.
 """
@@ -34,7 +34,8 @@ def main(tables=range(1, 10), **options):
     print(file=sys.stderr)
 
     series = lambda pair: (pair[0]["table"], pair[0]["alpha"], pair[0]["grading"])
-    for (table, alpha, grading), group in itertools.groupby(zip(entries, errors, strict=True), series):
+    pairs = sorted(zip(entries, errors, strict=True), key=series)
+    for (table, alpha, grading), group in itertools.groupby(pairs, series):
         lines += [f"\nTable {table:.0f}: α = {alpha:g}, grading {grading:.4g}"]
         lines += ["cells  steps       error  order   published  recomputed"]
         before = None

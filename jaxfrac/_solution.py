@@ -23,7 +23,7 @@ class Stats(eqx.Module):
 
     iterations: Array
     residuals: Array
-    _verdict: Verdict
+    _verdict: Verdict = eqx.field(repr=False)
 
     @property
     def status(self) -> Array:
@@ -47,10 +47,10 @@ class Solution(eqx.Module):
     stats: Stats
     observed: Any
     grid: Grid = eqx.field(static=True)
-    _fields: Array  # padded to divide evenly, if sharded
-    _inflows: dict[str, Array]
-    _every_step: bool = eqx.field(static=True)
-    _mesh: Mesh | None = eqx.field(static=True)
+    _fields: Array = eqx.field(repr=False)  # padded to divide evenly, if sharded
+    _inflows: dict[str, Array] = eqx.field(repr=False)
+    _every_step: bool = eqx.field(static=True, repr=False)
+    _mesh: Mesh | None = eqx.field(static=True, repr=False)
 
     @property
     def us(self) -> Array:

@@ -61,7 +61,8 @@ def test_operator_is_the_papers_kronecker_matrix():
 @pytest.mark.parametrize("table", [4, 9])
 def test_tables_in_space_with_the_fast_history(table, capsys):
     assert tables.main([table], history="fast", preconditioner="kronecker") < 1e-3
-    assert f"Table {table}" in capsys.readouterr().out
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith(" ")]
+    assert [float(row[3]) for row in rows if len(row) == 6] == pytest.approx([2] * 9, abs=0.05)
 
 
 def test_the_main_job():

@@ -19,6 +19,19 @@ def dense():
     return jf.solve(PLANE, GRID, TS)
 
 
+def test_a_solution_prints_only_its_public_parts(dense):
+    assert "iterations" in repr(dense)
+    assert " _" not in repr(dense)
+
+
+@pytest.mark.parametrize("history", ["direct", "fast"])
+def test_sparse_saves_of_a_curved_solution_match_the_dense_one(history):
+    problem = jf.Problem(jf.Caputo(0.5), jf.Elliptic(1), mode)
+    times = np.r_[np.random.default_rng(0).uniform(1, 3, 30), TS[[0, 21, 21, 22, -1]]]
+    sparse, every = (jf.solve(problem, GRID, TS, save_at=at, history=history) for at in (times, None))
+    np.testing.assert_allclose(sparse.us[:, 4], every.at(0.5, times), rtol=1e-12)
+
+
 def test_at_interpolates_broadcasts_and_differentiates(dense):
     x, t = np.array([0, 0.33, 1]), np.array([[1], [1.77], [3]])
     np.testing.assert_allclose(dense.us, TS[:, None] + GRID.nodes[0])
