@@ -35,7 +35,7 @@ def histories():
     longest = alone(simulate, 64, 100_000, last)
     report("64², peak memory of 100,000 steps", f"{longest.peak:.2f} GB", "1", f"{longest.seconds:.0f} s")
     for steps in 16, 64, 128, 512, 8000:
-        repeats = 15 if steps < 1000 else 0
+        repeats = 5000 // steps  # about two seconds of them, to outlast noise
         direct, fast = (
             simulate(64, steps, {**last, "history": kind}, False, repeats) for kind in ("direct", "fast")
         )
