@@ -20,9 +20,10 @@ def require_room(model: Model, blocks: Blocks, saves: Saves, partition: Partitio
     """Counts what one forward solve needs at least. A batch or a gradient needs more."""
     nodes, components = math.prod(model.space.grid.shape), 1 + model.wave
     rates = len(blocks.exponentials.rates) if blocks.exponentials else 0
+    states = blocks.size + saves.kept(blocks.size) + rates
     parts = {
         "saved fields (keep fewer with `save_at`)": len(saves.times) * nodes,
-        'history (try history="fast")': components * (blocks.size + rates) * nodes + blocks.size**2,
+        'history (try history="fast")': components * states * nodes + blocks.size**2,
         "working fields (use fewer cells, or `sharding`)": WORKING_FIELDS * nodes,
     }
     devices = list(partition.mesh.local_devices) if partition.mesh else jax.local_devices()[:1]

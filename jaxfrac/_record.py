@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,9 +44,22 @@ class Saves(eqx.Module):
                 int(np.bincount(self.steps // blocks.size, minlength=1).max()) if known else len(self.times)
             )
 
+    def kept(self, size: int) -> int:
+        """How many states a block of `size` steps keeps for interpolating, with one to overwrite."""
+        return min(self.most, size) + 1 if self.most else 0
+
     def check(self, ts: Any) -> Check:
         message = "`save_at` holds {value}, which is outside the mesh `ts`. Drop it, or extend the mesh."
         return Check.each(within(self.times, ts[0], ts[-1]), message, self.times)
+
+
+class _Due(NamedTuple):
+    """The next `most` saved times, as a block sees them."""
+
+    slots: Array  # in the store of fields
+    inside: Array  # whether each falls into the block
+    rows: Array  # of the block's increments
+    ranks: Array  # for each row, where its starting state is kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,14 +86,11 @@ class Recorder:
         The states are summed again in order, which rounds as the march did and costs less than keeping them.
         """
         size, every_step, padded = self.blocks.size, self.saves.every_step, self.partition.padded
-        indices, starts, ranks = jnp.arange(-OVERLAP, size), None, None
+        indices, due, starts, ranks = jnp.arange(-OVERLAP, size), None, None, None
         if self.saves.most:
             # The state at the start of a step is kept if the step holds a saved time, and else overwritten.
-            slots, due = self._due(block)
-            steps = self.saves.steps[slots]
-            holds = (due & (steps == block * size + indices[:, None])).any(1)
-            ranks = jnp.cumsum(holds) - holds
-            starts = jnp.zeros((min(self.saves.most, size) + 1, *state.shape), state.dtype)
+            due = self._due(block)
+            starts, ranks = jnp.zeros((self.saves.kept(size), *state.shape), state.dtype), due.ranks
 
         def add(carry: tuple[Any, ...], row: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
             (before, fields, starts), (index, increment, rank) = carry, row
@@ -99,22 +109,27 @@ class Recorder:
         # Passing over the overlap is cheaper than slicing it off.
         rows = indices, increments, ranks
         (state, fields, starts), observed = lax.scan(add, (state, fields, starts), rows)
-        if starts is not None and ranks is not None:
-
-            def at(step: Array, time: Array) -> Array:
-                row, (begin, end) = step - block * size + OVERLAP, lax.dynamic_slice_in_dim(self.ts, step, 2)
-                change = (time - begin) / (end - begin) * take(increments, row)
-                return self.on_grid(take(starts, take(ranks, row)) + change, time)
-
-            values = jax.vmap(at)(steps, jnp.where(due, self.saves.times[slots], self.ts[steps + 1]))
-            slots = jnp.where(due, slots, len(fields))
-            fields = self.partition.place(fields.at[slots].add(padded(values), mode="drop"))
+        if due is not None:
+            fields = self.partition.place(self._interpolate(due, starts, increments, fields))
         return state, fields, jax.tree.map(lambda rows: rows[OVERLAP:], observed)
 
-    def _due(self, block: Array) -> tuple[Array, Array]:
-        """The slots of `most` saved times, and which of them fall into the block."""
-        times, steps, first = self.saves.times, self.saves.steps, block * self.blocks.size
+    def _due(self, block: Array) -> _Due:
+        times, steps, size = self.saves.times, self.saves.steps, self.blocks.size
+        first = block * size
         places = jnp.sum(steps < first) + jnp.arange(self.saves.most)
         slots = self.saves.order[jnp.minimum(places, len(times) - 1)]
-        due = (places < len(times)) & (steps[slots] < first + self.blocks.size) & (times[slots] > self.ts[0])
-        return slots, due
+        inside = (places < len(times)) & (steps[slots] < first + size) & (times[slots] > self.ts[0])
+        rows = steps[slots] - first + OVERLAP
+        holds = (inside & (rows == jnp.arange(OVERLAP + size)[:, None])).any(1)
+        return _Due(slots, inside, rows, jnp.cumsum(holds) - holds)
+
+    def _interpolate(self, due: _Due, starts: Any, increments: Array, fields: Array) -> Array:
+        ts, steps = self.ts, self.saves.steps[due.slots]
+
+        def at(step: Array, row: Array, time: Array) -> Array:
+            fraction = (time - ts[step]) / (ts[step + 1] - ts[step])
+            return self.on_grid(take(starts, take(due.ranks, row)) + fraction * take(increments, row), time)
+
+        times = jnp.where(due.inside, self.saves.times[due.slots], ts[steps + 1])
+        values = self.partition.padded(jax.vmap(at)(steps, due.rows, times))
+        return fields.at[jnp.where(due.inside, due.slots, len(fields))].add(values, mode="drop")
