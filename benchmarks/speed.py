@@ -17,12 +17,17 @@ PYCAPUTO = {1e-3: ((42, 2, 5.0), (96, 36, 3.0)), 1e-4: ((150, 8, 5.0), (320, 120
 STEP_BYTES, ITERATION_BYTES = 8 * (6 + 17 + 3), 8 * (6 + 2)
 
 
-def example(cells, steps=32, grading=4.0, tolerance=None, repeats=3):
-    """The result is E1, from a run of its own: as in the baselines, computing it is not timed."""
+def timed_example(cells, steps=32, grading=4.0, tolerance=None, repeats=3):
     grid, ts = jf.Grid([(0, 1)] * 2, [cells] * 2), jf.graded_mesh(1.0, steps, grading)
     last = lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0], tolerance=tolerance).us
-    timing = measure(last, 0.5, repeats=repeats)
-    return timing._replace(result=float(paper.error(0.5, ts, cells, tolerance=tolerance)))
+    return measure(last, 0.5, repeats=repeats)
+
+
+def example(cells, steps, grading, tolerance, repeats=3):
+    """The result is E1, from a run of its own: as in the baselines, computing it is not timed."""
+    timing = timed_example(cells, steps, grading, tolerance, repeats)
+    error = paper.error(0.5, jf.graded_mesh(1.0, steps, grading), cells, tolerance=tolerance)
+    return timing._replace(result=float(error))
 
 
 def bandwidth():
@@ -66,9 +71,8 @@ def against_scipy():
 def across_sizes():
     costs = {}
     for cells in 251, 256, 512, 1000, 1009, 2048:
-        costs[cells] = (
-            alone(example, cells, 32, 4.0, None, 1 if cells > 600 else 5).seconds / 32 / (cells - 1) ** 2
-        )
+        run = alone(timed_example, cells, 32, 4.0, None, 1 if cells > 600 else 5)
+        costs[cells] = run.seconds / 32 / (cells - 1) ** 2
     detail = ", ".join(f"{cells}: {1e9 * cost:.0f} ns" for cells, cost in costs.items())
     report(
         "time per unknown and step, slowest over fastest",
@@ -120,9 +124,7 @@ def readme_example(gradient):
 
 
 def paper_example(steps):
-    grid, ts = jf.Grid([(0, 1)] * 2, [64] * 2), jf.graded_mesh(1.0, steps, 4.0)
-    last = lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0]).us
-    return measure(last, 0.5, repeats=0).compiling
+    return timed_example(64, steps, repeats=0).compiling
 
 
 def first_calls():
