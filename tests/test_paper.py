@@ -61,7 +61,9 @@ def test_operator_is_the_papers_kronecker_matrix():
 @pytest.mark.parametrize("table", [4, 9])
 def test_tables_in_space_with_the_fast_history(table, capsys):
     assert tables.main([table], history="fast", preconditioner="kronecker") < 1e-3
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith(" ")]
+    printed = capsys.readouterr().out
+    assert f"Table {table}" in printed
+    rows = [line.split() for line in printed.splitlines() if line.startswith(" ")]
     assert [float(row[3]) for row in rows if len(row) == 6] == pytest.approx([2] * 9, abs=0.05)
 
 
