@@ -5,7 +5,7 @@ import numpy as np
 import paper
 
 import jaxfrac as jf
-from jaxfrac._time.history import DIRECT_UP_TO
+from jaxfrac._alikhanov.history import DIRECT_UP_TO
 
 from .timing import alone, measure, report
 

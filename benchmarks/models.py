@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxfrac as jf
-from jaxfrac._model import Model
+from jaxfrac._model.discrete import Model
 
 from . import ROOT, media, reference
 from .timing import alone, best_of, measure, report

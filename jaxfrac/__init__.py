@@ -2,14 +2,14 @@
 
 from . import plot
 from ._inverse.fit import fit
-from ._inverse.penalties import smoothness, total_variation
 from ._inverse.result import Fit
-from ._problem import Problem
+from ._model.problem import Problem
 from ._solution import Solution
 from ._solve import solve
 from ._space.boundaries import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._space.elliptic import Elliptic
 from ._space.grid import Grid
+from ._space.penalties import smoothness, total_variation
 from ._space.transport import Transport
 from ._tables.columns import read_columns
 from ._time.derivative import Caputo

@@ -7,11 +7,11 @@ import pathlib
 
 import jax
 
-from ._arrays import float_type
-from ._model import Model
-from ._record import Saves
-from ._sharding import Partition
-from ._time.history import Blocks
+from ._alikhanov.history import Blocks
+from ._alikhanov.record import Saves
+from ._base.arrays import float_type
+from ._base.sharding import Partition
+from ._model.discrete import Model
 
 WORKING_FIELDS = 20  # the stencil, the Krylov vectors and their temporaries
 

@@ -8,9 +8,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from ._arrays import as_real, epsilon, within
-from ._checks import Check, Verdict, enforce, judge
-from ._extras import import_extra
+from ._base.arrays import as_real, epsilon, within
+from ._base.checks import Check, Verdict, enforce, judge
+from ._base.extras import import_extra
 from ._space.axis import NAMES
 from ._space.grid import Grid, integrate, interpolate, locate
 

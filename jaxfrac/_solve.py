@@ -9,21 +9,21 @@ from jax import Array
 from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
-from ._arrays import as_count, epsilon, float_type, is_traced
+from ._alikhanov.history import Blocks
+from ._alikhanov.march import Plan, march
+from ._alikhanov.record import Saves
+from ._base.arrays import as_count, epsilon, float_type, is_traced
+from ._base.checks import Check, caution, enforce, float64_advice, judge
+from ._base.sharding import Partition
+from ._base.tracing import Traced, trace
 from ._budget import require_room
-from ._checks import Check, caution, enforce, float64_advice, judge
 from ._linalg.solver import Settings
-from ._march import Plan, march
-from ._model import Model
-from ._problem import Problem
-from ._record import Saves
-from ._sharding import Partition
+from ._model.discrete import Model
+from ._model.problem import Problem
+from ._model.tuning import choose_preconditioner
 from ._solution import Solution, Stats
 from ._space.grid import Grid
-from ._time.history import Blocks
 from ._time.mesh import as_mesh
-from ._tracing import Traced, trace
-from ._tuning import choose_preconditioner
 
 COARSE_GRID = (
     "The grid is too coarse for the flow: the cell Péclet number |v| h / D reaches {value}, and above 2 the "

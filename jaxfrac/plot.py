@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._extras import import_extra
+from ._base.extras import import_extra
 from ._inverse.result import Fit
 from ._solution import Solution
 from ._space.grid import Grid

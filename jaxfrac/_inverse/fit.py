@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._arrays import as_count, epsilon, float_type, is_traced
-from .._progress import show_line
+from .._base.arrays import as_count, epsilon, float_type, is_traced
+from .._base.progress import show_line
 from . import search, uncertainty
 from .objective import Objective, quietly
 from .parameters import Parameters

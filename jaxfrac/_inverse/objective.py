@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import as_real, as_scalar, float_type, is_traced
-from .._checks import PREFIX
-from .._progress import show_line
-from .._tracing import Traced, trace
+from .._base.arrays import as_real, as_scalar, float_type, is_traced
+from .._base.checks import PREFIX
+from .._base.progress import show_line
+from .._base.tracing import Traced, trace
 from .parameters import Parameters
 
 

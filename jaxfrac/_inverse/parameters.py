@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._arrays import as_real, float_type
+from .._base.arrays import as_real, float_type
 
 FEW = 20  # up to this many parameters, a fit builds the Jacobian
 

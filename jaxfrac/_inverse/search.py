@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import scipy.optimize
 
-from .._arrays import epsilon, float_type
+from .._base.arrays import epsilon, float_type
 from .objective import Objective, Point
 
 HALVINGS = 20  # of a step that fails or does not descend

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import epsilon
+from .._base.arrays import epsilon
 from .objective import Point
 from .parameters import Parameters
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, neighbour
-from .._stencil import Stencil
+from .._base.arrays import along, neighbour
+from .._base.stencil import Stencil
 from .tridiagonal import Tridiagonal
 
 Offset = tuple[int, ...]

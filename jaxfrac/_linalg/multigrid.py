@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arrays import along, cut, neighbour, pad, reduce_together
-from .._sharding import Partition
-from .._stencil import Line, Stencil
+from .._base.arrays import along, cut, neighbour, pad, reduce_together
+from .._base.sharding import Partition
+from .._base.stencil import Line, Stencil
 from .bands import Bands, replaced, total
 from .krylov import Map, Preconditioner
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import any_in_batch, reduce_together
-from .._checks import Check, Status, enforce, float64_advice, judge
-from .._sharding import Partition
-from .._stencil import Line, Stencil
+from .._base.arrays import any_in_batch, reduce_together
+from .._base.checks import Check, Status, enforce, float64_advice, judge
+from .._base.sharding import Partition
+from .._base.stencil import Line, Stencil
 from . import kronecker, multigrid
 from .krylov import Outcome, iterate
 from .tridiagonal import Tridiagonal, transposed

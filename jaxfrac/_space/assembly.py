@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, cut, pad
-from .._stencil import Line, Stencil
+from .._base.arrays import along, cut, pad
+from .._base.stencil import Line, Stencil
 from .axis import Axis
 from .boundaries import Condition, Dirichlet, Periodic, Side, Sides, resolve
 from .fields import Field

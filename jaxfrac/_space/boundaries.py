@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._arrays import as_real, is_zero
+from .._base.arrays import as_real, is_zero
 from .axis import NAMES
 from .fields import Field
 from .grid import Grid

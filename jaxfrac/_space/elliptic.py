@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import cut
+from .._base.arrays import cut
 from .boundaries import Flux, Side, Sides
 from .fields import Field, per_axis
 from .grid import Grid

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import as_real, everywhere, float_type, is_traced, is_zero
-from .._checks import Check, require
-from .._tracing import Traced, trace
+from .._base.arrays import as_real, everywhere, float_type, is_traced, is_zero
+from .._base.checks import Check, require
+from .._base.tracing import Traced, trace
 from .axis import NAMES
 from .grid import Grid
 

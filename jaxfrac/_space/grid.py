@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays import along, as_count, as_real, float_type, is_traced, within
-from .._checks import Check, enforce, float64_advice, judge
+from .._base.arrays import along, as_count, as_real, float_type, is_traced, within
+from .._base.checks import Check, enforce, float64_advice, judge
 from .axis import NAMES, Axis
 
 GEOMETRIES = {"cartesian": 3, "cylindrical": 2, "spherical": 1}  # with the most axes that each can have

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, cut, float_type, pad, quotient
-from .._checks import Check
+from .._base.arrays import along, cut, float_type, pad, quotient
+from .._base.checks import Check
 from .axis import Axis
 from .fields import Field, evaluate
 from .grid import spread

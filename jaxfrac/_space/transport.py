@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import along, cut, quotient
+from .._base.arrays import along, cut, quotient
 from .boundaries import Dirichlet, Flux, Periodic, Side, Sides
 from .fields import Field, per_axis
 from .grid import Grid

@@ -1,1 +1,1 @@
-"""Time: meshes, derivatives, kernels and histories."""
+"""Time: meshes, derivatives, kernels and their sums of exponentials."""

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._arrays import as_scalar, is_traced
-from .._checks import Check, require
+from .._base.arrays import as_scalar, is_traced
+from .._base.checks import Check, require
 
 
 class Derivative(eqx.Module):

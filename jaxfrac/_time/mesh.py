@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_real, as_scalar, epsilon, is_traced
-from .._checks import Check, float64_advice, require
+from .._base.arrays import as_count, as_real, as_scalar, epsilon, is_traced
+from .._base.checks import Check, float64_advice, require
 
 
 def graded_mesh(

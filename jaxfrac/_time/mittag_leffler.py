@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._arrays import as_real
-from .._checks import Check, enforce, judge
+from .._base.arrays import as_real
+from .._base.checks import Check, enforce, judge
 
 SPACING = 1 / 16
 HEIGHTS = SPACING * (np.arange(144) + 0.5)

@@ -6,8 +6,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._arrays import as_real, as_scalar, contract
-from .._checks import Check, enforce, judge
+from .._base.arrays import as_real, as_scalar, contract
+from .._base.checks import Check, enforce, judge
 from .kernels import Step, increment_weights, shrinks, step_moments
 from .mesh import as_mesh, mesh_check
 from .moments import Moments

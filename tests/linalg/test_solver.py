@@ -6,8 +6,8 @@ from scipy.sparse.linalg import spsolve
 
 import jaxfrac as jf
 from benchmarks import media
+from jaxfrac._base.sharding import Partition
 from jaxfrac._linalg.solver import LinearSolver, Settings
-from jaxfrac._sharding import Partition
 from jaxfrac._space.assembly import Space
 from tests.helpers import unit_grid
 

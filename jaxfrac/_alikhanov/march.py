@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._arrays import along, contract, everywhere
-from ._block import KEPT, Block, solve_block
-from ._checks import Check, Status, Verdict, float64_advice, judge
-from ._linalg.solver import LinearSolver, Settings
-from ._model import Model
-from ._record import Recorder, Saves
-from ._space.boundaries import Dirichlet
-from ._step import Report, Scheme, State
-from ._time.history import OVERLAP, Blocks, History
-from ._time.mesh import mesh_check
-from ._tracing import Traced
+from .._base.arrays import along, contract, everywhere
+from .._base.checks import Check, Status, Verdict, float64_advice, judge
+from .._base.tracing import Traced
+from .._linalg.solver import LinearSolver, Settings
+from .._model.discrete import Model
+from .._space.boundaries import Dirichlet
+from .._time.mesh import mesh_check
+from .block import KEPT, Block, solve_block
+from .history import OVERLAP, Blocks, History
+from .record import Recorder, Saves
+from .step import Report, Scheme, State
 
 
 @dataclasses.dataclass(frozen=True)

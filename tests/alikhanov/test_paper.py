@@ -7,7 +7,7 @@ import tables
 
 import jaxfrac as jf
 from benchmarks import reference
-from jaxfrac._model import Model
+from jaxfrac._model.discrete import Model
 from tests.helpers import output_of, start_python, unit_grid
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays import along, as_real, as_scalar, cut
-from .._space.grid import Grid, axes_of
+from .._base.arrays import along, as_real, as_scalar, cut
+from .grid import Grid, axes_of
 
 
 def smoothness(values: ArrayLike, grid: Grid) -> Array:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import along, as_real, is_traced, put, take, within
-from ._checks import Check, require
-from ._sharding import Partition
-from ._time.history import OVERLAP, Blocks
-from ._tracing import Traced
+from .._base.arrays import along, as_real, is_traced, put, take, within
+from .._base.checks import Check, require
+from .._base.sharding import Partition
+from .._base.tracing import Traced
+from .history import OVERLAP, Blocks
 
 
 class Saves(eqx.Module):

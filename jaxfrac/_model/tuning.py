@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import everywhere, float_type, is_traced
-from ._linalg import kronecker
-from ._model import Model
-from ._sharding import Partition
-from ._space.assembly import Space
-from ._space.fields import Field
-from ._space.sampler import Sampler
+from .._base.arrays import everywhere, float_type, is_traced
+from .._base.sharding import Partition
+from .._linalg import kronecker
+from .._space.assembly import Space
+from .._space.fields import Field
+from .._space.sampler import Sampler
+from .discrete import Model
 
 PROBES = 5  # times at which known coefficients are examined
 

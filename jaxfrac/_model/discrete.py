@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import as_scalar, everywhere, is_zero
-from ._checks import Check, require
-from ._problem import Problem
-from ._space.assembly import Space, System
-from ._space.axis import NAMES
-from ._space.fields import Field, evaluate, point_formula
-from ._space.grid import Grid, axes_of
-from ._space.sampler import Checks, Sampler
-from ._time.derivative import factor_check, order_check, tempering_check
-from ._time.history import Terms
-from ._tracing import Traced
+from .._alikhanov.history import Terms
+from .._base.arrays import as_scalar, everywhere, is_zero
+from .._base.checks import Check, require
+from .._base.tracing import Traced
+from .._space.assembly import Space, System
+from .._space.axis import NAMES
+from .._space.fields import Field, evaluate, point_formula
+from .._space.grid import Grid, axes_of
+from .._space.sampler import Checks, Sampler
+from .._time.derivative import factor_check, order_check, tempering_check
+from .problem import Problem
 
 
 class Term(eqx.Module):

@@ -14,17 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ._arrays import float_type
-from ._linalg.krylov import Outcome
-from ._linalg.newton import newton
-from ._linalg.solver import LinearSolver
-from ._model import Model
-from ._space.assembly import System
-from ._space.fields import evaluate
-from ._space.sampler import Sampler
-from ._stencil import Stencil
-from ._time.history import Steps
-from ._tracing import Traced, trace
+from .._base.arrays import float_type
+from .._base.stencil import Stencil
+from .._base.tracing import Traced, trace
+from .._linalg.krylov import Outcome
+from .._linalg.newton import newton
+from .._linalg.solver import LinearSolver
+from .._model.discrete import Model
+from .._space.assembly import System
+from .._space.fields import evaluate
+from .._space.sampler import Sampler
+from .history import Steps
 
 State = Float[Array, "fields *nodes"]
 Past = Float[Array, "groups fields *nodes"]  # what the earlier steps add to the derivative of the state

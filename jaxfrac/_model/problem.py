@@ -5,9 +5,9 @@ from typing import Any
 
 import equinox as eqx
 
-from ._space.boundaries import Condition, Dirichlet, check_boundary
-from ._space.operator import Operator
-from ._time.derivative import Derivative
+from .._space.boundaries import Condition, Dirichlet, check_boundary
+from .._space.operator import Operator
+from .._time.derivative import Derivative
 
 
 class Problem(eqx.Module):

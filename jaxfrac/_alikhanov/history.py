@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import contract, epsilon, is_traced, neighbour
-from .._checks import Check
-from .exponentials import Exponentials
-from .kernels import SUDDEN, Step, increment_weights, offsets, shrinks, step_moments
-from .moments import Moments, exponential
+from .._base.arrays import contract, epsilon, is_traced, neighbour
+from .._base.checks import Check
+from .._time.exponentials import Exponentials
+from .._time.kernels import SUDDEN, Step, increment_weights, offsets, shrinks, step_moments
+from .._time.moments import Moments, exponential
 
 OVERLAP = 2  # increments before a block that the quadratics of its steps reach
 BLOCK = 32  # steps in a block of the fast history

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jax import Array
 
-from ._arrays import neighbour
+from .arrays import neighbour
 
 
 class Stencil(eqx.Module):

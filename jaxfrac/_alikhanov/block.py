@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float
 
-from ._arrays import along, contract, put, take
-from ._progress import show_bar
-from ._step import Past, Report, Scheme, State
-from ._time.history import OVERLAP, Steps
+from .._base.arrays import along, contract, put, take
+from .._base.progress import show_bar
+from .history import OVERLAP, Steps
+from .step import Past, Report, Scheme, State
 
 Increments = Float[Array, "block+2 fields *nodes"]
 CHUNK, CHUNKED_FROM = 8, 2000  # rows of the history read at a time, for fields of at least this many nodes

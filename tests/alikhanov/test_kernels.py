@@ -6,9 +6,9 @@ import pytest
 from scipy.special import gamma
 
 from benchmarks import reference
+from jaxfrac._alikhanov.history import Blocks, History, Terms
 from jaxfrac._time import moments
 from jaxfrac._time.exponentials import Exponentials
-from jaxfrac._time.history import Blocks, History, Terms
 
 STEPS = 32
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
-from ._arrays import float_type, is_traced
+from .arrays import float_type, is_traced
 
 Tree = TypeVar("Tree")
 PREFIX = "jaxfrac: "  # marks our message inside the error that JAX wraps around it

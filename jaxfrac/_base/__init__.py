@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, checks, tracing, sharding, progress and stencils."""
