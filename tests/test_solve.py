@@ -78,7 +78,7 @@ def test_observe_and_progress_under_jit(capfd):
     np.testing.assert_allclose(solution.observed["t"], TS)
     assert solution.us.shape == (0, 9)
     jax.effects_barrier()
-    assert capfd.readouterr().err.count("step 41/41") == 1
+    assert "41/41" in capfd.readouterr().err
 
 
 def test_to_xarray(dense):

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import contract, epsilon, is_traced, neighbour
 from .._base.checks import Check
+from .._model.discrete import Model
 from .._time.exponentials import Exponentials
 from .._time.kernels import SUDDEN, Step, increment_weights, offsets, shrinks, step_moments
 from .._time.moments import Moments, exponential
@@ -36,6 +37,23 @@ class Terms(eqx.Module):
     tempering: Float[Array, " terms"]
     factors: Float[Array, "groups terms"]
     tempered: tuple[int, ...] = eqx.field(static=True)
+
+
+def group_terms(model: Model) -> tuple[Terms, tuple[Array, ...]]:
+    """The terms in groups, and the capacity of each group. Uniform capacities share the first."""
+    capacities, terms = model.capacities(), model.terms
+    # SFOR applies the half-order derivative twice, so a wave's capacity must stay outside of it.
+    uniform = np.array([capacity.size == 1 and not model.wave for capacity in capacities])
+    rows: list[Any] = list(np.eye(len(terms))[~uniform])
+    groups = [capacity for capacity, shared in zip(capacities, uniform, strict=True) if not shared]
+    if uniform.any():
+        shares = [capacity.ravel()[0] * shared for capacity, shared in zip(capacities, uniform, strict=True)]
+        rows.insert(0, jnp.stack(shares))
+        groups.insert(0, jnp.ones((1,) * model.space.grid.ndim))
+    orders = jnp.stack([term.alpha for term in terms]) / (2 if model.wave else 1)
+    tempering = jnp.stack([jnp.zeros(()) if term.tempering is None else term.tempering for term in terms])
+    tempered = tuple(k for k, term in enumerate(terms) if term.tempering is not None and not model.wave)
+    return Terms(orders, tempering, jnp.asarray(rows), tempered), tuple(groups)
 
 
 @dataclasses.dataclass(frozen=True)

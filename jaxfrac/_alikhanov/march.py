@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arrays import along, contract, everywhere
+from .._base.arrays import along, contract
 from .._base.checks import Check, Status, Verdict, float64_advice, judge
 from .._base.tracing import Traced
+from .._base.xla import everywhere, unfolded
 from .._linalg.solver import LinearSolver, Settings
 from .._model.discrete import Model
 from .._space.boundaries import Dirichlet
 from .._time.mesh import mesh_check
 from .block import KEPT, Block, solve_block
-from .history import OVERLAP, Blocks, History
+from .history import OVERLAP, Blocks, History, group_terms
 from .record import Recorder, Saves
 from .step import Report, Scheme, State
 
@@ -48,10 +49,9 @@ class _Carry(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="plan")
 def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: Plan) -> Result:
-    # Under an outer `jit` arrays arrive as constants, which XLA would take minutes to fold.
-    model, ts = jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, (model, ts))
+    model, ts = unfolded((model, ts))
     space, blocks, partition = model.space, plan.blocks, plan.linear.partition
-    terms, capacities = model.memory()
+    terms, capacities = group_terms(model)
     typical = jnp.stack([capacity.mean() for capacity in capacities])
     history = History(blocks, terms, ts, typical, plan.damped_steps)
     scheme = Scheme(model, capacities, LinearSolver(plan.linear, space.lines(ts[:2].mean())))
@@ -82,8 +82,9 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
 
     u = space.unknowns(initial)
     state = partition.place(jnp.stack([u, jnp.zeros_like(u)]) if model.wave else u[None])
-    stack = lambda count, field: partition.place(jnp.zeros((count, *field.shape), field.dtype))
-    start = _Carry(state, stack(OVERLAP, state), stack(len(history.rates), state), recorder.start())
+    start = _Carry(
+        state, partition.zeros(OVERLAP, state), partition.zeros(len(history.rates), state), recorder.start()
+    )
     end, rows = run(start, jnp.arange(blocks.count).reshape(*blocks.nesting, -1))
     times, reports, observed = jax.tree.map(lambda x: x[: blocks.steps], rows)
 

@@ -95,24 +95,30 @@ class Scheme(eqx.Module):
         # Newton's method can start from an infinite slope, such as a square root's at zero, by ignoring it.
         return equation.stencil.shifted(-jnp.where(jnp.isfinite(slope), slope, 0))
 
-    def advance(self, step: Steps, state: State, past: Past, hint: Array) -> tuple[State, Report]:
+    def advance(
+        self, step: Steps, state: State, past: Past, older: Array, last: Array
+    ) -> tuple[State, Report]:
+        """The step's increment. `older` and `last` are the two increments before it, of the first field."""
         equation = self.equation(step, state, past)
-        runaway = jnp.array(False)
         if self.reaction is None:
-            w, outcome = self.solver.solve(equation.stencil, equation.rhs, hint)
+            w, outcome = self.solver.solve(equation.stencil, equation.rhs, hint=last - step.trend * older)
+            runaway = jnp.array(False)
         else:
+            w, outcome, runaway = self._react(step, equation)
+        increment = self.increment(step, state, past, w)
+        return increment, Report(*outcome, runaway, equation.system.peclet)
 
-            def correct(w: Array, defect: Array) -> tuple[Array, Outcome]:
-                return self.solver.solve(self.jacobian(step, equation, w), defect)
+    def _react(self, step: Steps, equation: Equation) -> tuple[Array, Outcome, Array]:
+        def correct(w: Array, defect: Array) -> tuple[Array, Outcome]:
+            return self.solver.solve(self.jacobian(step, equation, w), defect)
 
-            defect = functools.partial(self.defect, step, equation)
-            w, outcome, found = newton(defect, correct, equation.u, self.solver.settings.tolerance)
-            # Past a blow-up the step may still have a root, but on a branch where growth outruns the step.
-            jacobian, direction = self.jacobian(step, equation, w), w / abs(w).max()
-            grows = (jacobian.own < 0) & (jacobian.own < equation.stencil.own)
-            runaway = ~found | (grows.any() & (jnp.sum(direction * jacobian(direction)) < 0))
-            w = lax.select(runaway, jnp.full_like(w, jnp.nan), w)
-        return self.increment(step, state, past, w), Report(*outcome, runaway, equation.system.peclet)
+        defect = functools.partial(self.defect, step, equation)
+        w, outcome, found = newton(defect, correct, equation.u, self.solver.settings.tolerance)
+        # Past a blow-up the step may still have a root, but on a branch where growth outruns the step.
+        jacobian, direction = self.jacobian(step, equation, w), w / abs(w).max()
+        grows = (jacobian.own < 0) & (jacobian.own < equation.stencil.own)
+        runaway = ~found | (grows.any() & (jnp.sum(direction * jacobian(direction)) < 0))
+        return lax.select(runaway, jnp.full_like(w, jnp.nan), w), outcome, runaway
 
     def _reaction(self, step: Steps, equation: Equation, w: Array) -> Array:
         assert self.reaction is not None

@@ -1,13 +1,11 @@
 """Small array helpers that every layer shares."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 
@@ -110,31 +108,3 @@ quotient.defjvps(lambda da, q, a, b: da / b, lambda db, q, a, b: -q * (db / b))
 def contract(weights: Array, stack: Array) -> Array:
     """Weighted sums over the first axis of `stack`, at full precision on every device."""
     return jnp.tensordot(weights, stack, 1, precision=lax.Precision.HIGHEST)
-
-
-def reduce_together(
-    combine: Callable[[Array, Array], Array], start: Any, *fields: Array
-) -> tuple[Array, ...]:
-    """Reduce fields to a number each. XLA does this in one pass, but splits a lone reduction in three."""
-    if len(fields) == 1:
-        return (combine(*reduce_together(combine, start, fields[0], jnp.full_like(fields[0], start))),)
-    starts = tuple(np.asarray(start, field.dtype) for field in fields)
-    return tuple(lax.reduce(fields, starts, lambda a, b: tuple(map(combine, a, b)), range(fields[0].ndim)))
-
-
-def everywhere(holds: Any) -> Any:
-    """`holds.all()`, in one pass."""
-    if not is_traced(holds):
-        return np.all(holds)
-    return reduce_together(lax.bitwise_and, True, holds)[0]
-
-
-@custom_vmap
-def any_in_batch(flag: Array) -> Array:
-    """`flag`, but under `vmap` one flag for the whole batch, so that a `cond` on it stays a branch."""
-    return flag
-
-
-@any_in_batch.def_vmap
-def _any_in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_in_batch(flag.any()), False

@@ -1,21 +1,36 @@
-"""A one-line progress display on standard error."""
+"""Progress bars on standard error, through tqdm."""
 
 import sys
+from typing import Any
 
 import jax
 from jax import Array, lax
 
 
-def show_line(text: str, last: bool) -> None:
-    print(f"\r{text:<60}", end="\n" if last else "", file=sys.stderr, flush=True)
+def open_bar(wanted: bool | None, **options: Any) -> Any:
+    """A bar. If `wanted` is None it shows only in a terminal or a notebook."""
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if wanted:
+        from tqdm.auto import tqdm  # looks for a notebook's widgets, and may warn of their absence
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+    return tqdm(disable=not wanted, **options)
 
 
-def show_bar(done: Array, total: int) -> None:
-    """Draw the bar from compiled code, calling the host about a hundred times in all."""
+def show_bar(before: Array, done: Array, total: int, unit: str) -> None:
+    """Move a bar on from compiled code, calling the host about a hundred times in all."""
+    bars: list[Any] = []  # the one that is open
+    stride = max(total // 100, 1)
 
     def draw(done: Array) -> None:
-        filled = 30 * int(done) // total
-        show_line(f"[{'#' * filled:<30}] step {int(done)}/{total}", int(done) == total)
+        if bars and int(done) < bars[0].n:  # a run that failed left it open
+            bars.pop().close()
+        if not bars:
+            bars.append(open_bar(True, total=total, unit=unit))
+        bars[0].update(int(done) - bars[0].n)
+        if int(done) == total:
+            bars.pop().close()
 
-    due = (done <= total) & ((done % max(total // 100, 1) == 0) | (done == total))
+    due = (before < done) & (done <= total) & ((done // stride > before // stride) | (done == total))
     lax.cond(due, lambda: jax.debug.callback(draw, done), lambda: None)

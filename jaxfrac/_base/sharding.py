@@ -44,6 +44,10 @@ class Partition:
         """Split the trailing axes of `fields` as the user asked."""
         return self._constrain(fields, self.splits)
 
+    def zeros(self, count: int, like: Array) -> Array:
+        """A stack of empty fields."""
+        return self.place(jnp.zeros((count, *like.shape), like.dtype))
+
     def slabs(self, field: Array, axis: int) -> Array:
         """Split one axis only, so that work along the others needs no messages."""
         splits: list[tuple[str, ...]] = [()] * field.ndim

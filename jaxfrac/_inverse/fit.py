@@ -8,7 +8,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._base.arrays import as_count, epsilon, float_type, is_traced
-from .._base.progress import show_line
 from . import search, uncertainty
 from .objective import Objective, quietly
 from .parameters import Parameters
@@ -76,8 +75,6 @@ def fit(
         errors = uncertainty.linearised(parameters, final, noise_known=sigma is not None)
     else:
         errors = uncertainty.not_computed(parameters, stop.point)
-    if progress:
-        show_line(f"fit: {objective.evaluations} evaluations", last=True)
 
     point, values = stop.point, parameters.values(stop.point.z)
     return Fit(

@@ -13,7 +13,6 @@ from jax import Array
 
 from .._base.arrays import as_real, as_scalar, float_type, is_traced
 from .._base.checks import PREFIX
-from .._base.progress import show_line
 from .._base.tracing import Traced, trace
 from .parameters import Parameters
 
@@ -88,10 +87,6 @@ class Objective:
         if not (np.isfinite(loss) and np.isfinite(slope).all()):
             self.failure = "The model, the penalty or a derivative of them is not finite."
             return None
-        if self.progress:
-            show_line(
-                f"fit: evaluation {self.evaluations}, rmse {np.sqrt(np.mean(misses**2)):.5g}", last=False
-            )
         return Point(z.copy(), predicted, residuals, loss, slope * self.parameters.scale)
 
     def traceable(self, z: Array) -> Array:

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, cut, pad, reduce_together
+from .._base.arrays import along, cut, pad
 from .._base.sharding import Partition
 from .._base.stencil import Line, Stencil
+from .._base.xla import reduce_together
 from .krylov import Preconditioner
 from .tridiagonal import Tridiagonal, transposed
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, contract, put, reduce_together
+from .._base.arrays import along, contract, put
+from .._base.xla import reduce_together
 
 Map = Callable[[Array], Array]
 

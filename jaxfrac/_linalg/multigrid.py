@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, cut, neighbour, pad, reduce_together
+from .._base.arrays import along, cut, neighbour, pad
 from .._base.sharding import Partition
 from .._base.stencil import Line, Stencil
+from .._base.xla import reduce_together
 from .bands import Bands, replaced, total
 from .krylov import Map, Preconditioner
 

@@ -2,15 +2,16 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arrays import any_in_batch, reduce_together
 from .._base.checks import Check, Status, enforce, float64_advice, judge
 from .._base.sharding import Partition
 from .._base.stencil import Line, Stencil
+from .._base.xla import most_in_batch, reduce_together
 from . import kronecker, multigrid
 from .krylov import Outcome, iterate
 from .tridiagonal import Tridiagonal, transposed
@@ -31,6 +32,18 @@ class Settings:
             f"did not reach `tolerance` ({self.tolerance:g}) within `max_iterations` ({self.max_iterations})"
             f". Raise either{other}, or take shorter steps.{float64_advice()}"
         )
+
+
+class Hints(NamedTuple):
+    """What speeds up the next solve in a series, whether it is run forward or transposed."""
+
+    solved: tuple[Array, Array]  # the last two solutions
+    echoes: tuple[Array, Array]  # zeros, whose cotangents carry the last two adjoint solutions to the next
+
+    @classmethod
+    def none(cls, like: Array) -> "Hints":
+        zeros = (jnp.zeros_like(like),) * 2
+        return cls(zeros, zeros)
 
 
 class LinearSolver(eqx.Module):
@@ -70,17 +83,18 @@ class LinearSolver(eqx.Module):
             return iterate(placed, built, rhs, hint, settings.tolerance, settings.max_iterations)
 
         if settings.preconditioner == "auto":
-            rough = any_in_batch(~kronecker.fits(stencil, self.lines))
+            rough = most_in_batch(~kronecker.fits(stencil, self.lines))
             x, outcome = lax.cond(rough, lambda: run("multigrid"), lambda: run("kronecker"))
         else:
             x, outcome = run(settings.preconditioner)
         return jnp.where(outcome.residual <= settings.tolerance, x, jnp.nan), outcome
 
-    def solve_for_derivative(self, stencil: Stencil, rhs: Array, hint: Array) -> tuple[Array, Array]:
+    def solve_for_derivative(
+        self, stencil: Stencil, rhs: Array, hints: Hints, trend: Array
+    ) -> tuple[Array, Hints]:
         """The solution as a linear function of `rhs`, which JAX can transpose and differentiate again.
 
-        The second result is zero. Its cotangent becomes the hint of the transposed solve, so the caller can
-        pass earlier adjoint solutions back to it. Both hints ride along as identity blocks of the matrix.
+        The hints for the solve and for its transpose ride along as identity blocks of the matrix.
         """
 
         def checked(
@@ -100,5 +114,7 @@ class LinearSolver(eqx.Module):
 
         forward, backward = (functools.partial(checked, transpose=flag) for flag in (False, True))
         matrix = lambda parts: (stencil(parts[0]), *parts[1:])
-        x, _, zero = lax.custom_linear_solve(matrix, (rhs, hint, 0 * hint), forward, backward)
-        return x, zero
+        (older, last), echoes = hints
+        hint = last - trend * older
+        x, _, zero = lax.custom_linear_solve(matrix, (rhs + echoes[0], hint, 0 * hint), forward, backward)
+        return x, Hints((last, x), (echoes[1] + zero, -zero / 2))

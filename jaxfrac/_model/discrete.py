@@ -5,13 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._alikhanov.history import Terms
-from .._base.arrays import as_scalar, everywhere, is_zero
+from .._base.arrays import as_scalar, is_zero
 from .._base.checks import Check, require
 from .._base.tracing import Traced
+from .._base.xla import everywhere
 from .._space.assembly import Space, System
 from .._space.axis import NAMES
 from .._space.fields import Field, evaluate, point_formula
@@ -79,33 +78,16 @@ class Model(eqx.Module):
         ramp = None if self.velocity is None else (elapsed, self.velocity)
         return self.space.system(time, self.source, ramp, checks)
 
-    def memory(self) -> tuple[Terms, tuple[Array, ...]]:
-        """The terms in groups, and the capacity of each group. Uniform capacities share the first."""
-        sample, count = Sampler(self.space.axes), len(self.terms)
-        capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
-        # SFOR applies the half-order derivative twice, so a wave's capacity must stay outside of it.
-        uniform = np.array([capacity.size == 1 and not self.wave for capacity in capacities])
-        rows: list[Any] = list(np.eye(count)[~uniform])
-        groups = [capacity for capacity, shared in zip(capacities, uniform, strict=True) if not shared]
-        if uniform.any():
-            rows.insert(
-                0, jnp.stack([c.ravel()[0] * shared for c, shared in zip(capacities, uniform, strict=True)])
-            )
-            groups.insert(0, jnp.ones((1,) * sample.ndim))
-        orders = jnp.stack([term.alpha for term in self.terms]) / (2 if self.wave else 1)
-        tempering = jnp.stack(
-            [jnp.zeros(()) if term.tempering is None else term.tempering for term in self.terms]
-        )
-        tempered = tuple(
-            k for k, term in enumerate(self.terms) if term.tempering is not None and not self.wave
-        )
-        return Terms(orders, tempering, jnp.asarray(rows), tempered), tuple(groups)
+    def capacities(self, checks: Checks | None = None) -> list[Array]:
+        """Each term's factor times its capacity, on the unknowns."""
+        sample = Sampler(self.space.axes, checks=checks)
+        return [term.factor * sample.nodes(term.capacity) for term in self.terms]
 
     def checks(self, time: Array, elapsed: Array) -> list[Check]:
         """All that the input must satisfy, with the fields sampled at one time."""
         fields: Checks = {}
         sample, initial = Sampler(self.space.axes, checks=fields), self.on_grid(self.initial, fields)
-        capacities = [term.factor * sample.nodes(term.capacity) for term in self.terms]
+        capacities = self.capacities(fields)
         good = functools.reduce(jnp.logical_and, [part >= 0 for part in capacities], sum(capacities) > 0)
         message = (
             "`capacity` must be positive everywhere. In a sum it may be zero where another term's is not."

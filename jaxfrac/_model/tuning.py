@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import everywhere, float_type, is_traced
+from .._base.arrays import float_type, is_traced
 from .._base.sharding import Partition
+from .._base.xla import everywhere
 from .._linalg import kronecker
 from .._space.assembly import Space
 from .._space.fields import Field

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_real, everywhere, float_type, is_traced, is_zero
+from .._base.arrays import as_real, float_type, is_traced, is_zero
 from .._base.checks import Check, require
 from .._base.tracing import Traced, trace
+from .._base.xla import everywhere
 from .axis import NAMES
 from .grid import Grid
 

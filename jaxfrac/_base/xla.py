@@ -1,0 +1,64 @@
+"""Operations that mean something simple, written in the way that XLA compiles well."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .arrays import along, contract, is_traced
+
+Tree = TypeVar("Tree")
+CHUNK, CHUNKED_FROM = 8, 2000  # rows of a stack read at a time, for fields of at least this many nodes
+
+
+def unfolded(tree: Tree) -> Tree:
+    """`tree`. Under an outer `jit` its arrays are constants, which XLA would take minutes to fold."""
+    return jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, tree)
+
+
+def reduce_together(
+    combine: Callable[[Array, Array], Array], start: Any, *fields: Array
+) -> tuple[Array, ...]:
+    """Reduce fields to a number each, with no derivative. XLA splits a lone reduction into three passes."""
+    if len(fields) == 1:
+        return (combine(*reduce_together(combine, start, fields[0], jnp.full_like(fields[0], start))),)
+    starts, fields = tuple(np.asarray(start, field.dtype) for field in fields), lax.stop_gradient(fields)
+    return tuple(lax.reduce(fields, starts, lambda a, b: tuple(map(combine, a, b)), range(fields[0].ndim)))
+
+
+def everywhere(holds: Any) -> Any:
+    """`holds.all()`, in one pass."""
+    if not is_traced(holds):
+        return np.all(holds)
+    return reduce_together(lax.bitwise_and, True, holds)[0]
+
+
+def add_rows(start: Array | None, weights: Array, stack: Array, filled: Array) -> Array:
+    """`start + weights · stack`. Large fields are worth a loop that stops after the `filled` rows."""
+    if stack[0].size < CHUNKED_FROM or len(stack) < 2 * CHUNK:
+        return contract(weights, stack) if start is None else start + contract(weights, stack)
+
+    def add(chunk: Array, total: Array) -> Array:
+        first = jnp.minimum(chunk * CHUNK, len(stack) - CHUNK)  # the last chunk overlaps the one before
+        unread = jnp.where(jnp.arange(len(stack)) < chunk * CHUNK, 0, weights)
+        shares = lax.dynamic_slice_in_dim(unread, first, CHUNK, 1)
+        rows = lax.dynamic_slice_in_dim(stack, first, CHUNK)
+        return total + sum(along(shares[:, k], 0, total.ndim) * rows[k] for k in range(CHUNK))
+
+    start = jnp.zeros((len(weights), *stack.shape[1:]), stack.dtype) if start is None else start
+    return lax.fori_loop(0, (filled + CHUNK - 1) // CHUNK, add, start)
+
+
+@custom_vmap
+def most_in_batch(value: Array) -> Array:
+    """`value`, but under `vmap` the largest of the batch, so that a branch or a loop on it stays one."""
+    return value
+
+
+@most_in_batch.def_vmap
+def _most_in_batch_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return most_in_batch(value.max(0)), False
