@@ -3,10 +3,12 @@
 from . import plot
 from ._inverse.fit import fit
 from ._inverse.result import Fit
-from ._model.problem import Problem
+from ._model.problem import Problem, System
+from ._ode import solve_ode
 from ._solution import Solution
 from ._solve import solve
 from ._space.boundaries import Dirichlet, Flux, Neumann, Periodic, Robin
+from ._space.data import Nonlinear, Point
 from ._space.elliptic import Elliptic
 from ._space.grid import Grid
 from ._space.penalties import smoothness, total_variation
@@ -25,10 +27,13 @@ __all__ = [
     "Flux",
     "Grid",
     "Neumann",
+    "Nonlinear",
     "Periodic",
+    "Point",
     "Problem",
     "Robin",
     "Solution",
+    "System",
     "Transport",
     "caputo_derivative",
     "fit",
@@ -38,5 +43,6 @@ __all__ = [
     "read_columns",
     "smoothness",
     "solve",
+    "solve_ode",
     "total_variation",
 ]

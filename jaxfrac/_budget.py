@@ -7,27 +7,20 @@ import pathlib
 
 import jax
 
-from ._alikhanov.history import Blocks
-from ._alikhanov.record import Saves
 from ._base.arrays import float_type
-from ._base.sharding import Partition
-from ._model.discrete import Model
-
-WORKING_FIELDS = 20  # the stencil, the Krylov vectors and their temporaries
+from ._model.group import Group
 
 
-def require_room(model: Model, blocks: Blocks, saves: Saves, partition: Partition) -> None:
-    """Counts what one forward solve needs at least. A batch or a gradient needs more."""
-    nodes, components = math.prod(model.space.grid.shape), 1 + model.wave
-    rates = len(blocks.exponentials.rates) if blocks.exponentials else 0
-    states = blocks.size + saves.kept(blocks.size) + rates
+def require_room(group: Group, saved: int, history: dict[str, float], working: int) -> None:
+    """Counts, in copies of each field, what one forward solve needs. A batch or a gradient needs more."""
     parts = {
-        "saved fields (keep fewer with `save_at`)": len(saves.times) * nodes,
-        'history (try history="fast")': components * states * nodes + blocks.size**2,
-        "working fields (use fewer cells, or `sharding`)": WORKING_FIELDS * nodes,
+        "saved fields (keep fewer with `save_at`)": saved,
+        **history,
+        "working fields (use fewer cells, or `sharding`)": working,
     }
+    partition, nodes = group.partition, len(group.models) * math.prod(group.models[0].space.grid.shape)
     devices = list(partition.mesh.local_devices) if partition.mesh else jax.local_devices()[:1]
-    gigabytes = float_type().itemsize / math.prod(partition.pieces) / 1e9
+    gigabytes = nodes * float_type().itemsize / math.prod(partition.pieces) / 1e9
     need, limit = sum(parts.values()) * gigabytes, _memory_of(devices) / 1e9
     if need > limit:
         shares = "; ".join(f"{count * gigabytes:,.1f} GB of {name}" for name, count in parts.items())

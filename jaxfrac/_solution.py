@@ -1,43 +1,28 @@
 """What `solve` returns."""
 
+import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from ._base.arrays import as_real, epsilon, within
-from ._base.checks import Check, Verdict, enforce, judge
+from ._base.arrays import as_real, epsilon, is_traced, within
+from ._base.checks import Check, enforce, judge, require
 from ._base.extras import import_extra
+from ._base.promotion import standard_promotion
 from ._space.axis import NAMES
-from ._space.grid import Grid, integrate, interpolate, locate
+from ._space.grid import Grid, integrate, locate, shares_at
+from ._space.interpolation import Shares, combine
+from ._stats import Stats
 
 if TYPE_CHECKING:
     import xarray
-
-
-class Stats(eqx.Module):
-    """How a solve went. The `iterations` and relative `residuals` have one entry per step."""
-
-    iterations: Array
-    residuals: Array
-    _verdict: Verdict = eqx.field(repr=False)
-
-    @property
-    def status(self) -> Array:
-        """0 for success, 1 for bad input, 2 for a solve that did not converge, and 3 for blow-up."""
-        return self._verdict.status
-
-    @property
-    def ok(self) -> Array:
-        return self._verdict.index == 0
-
-    @property
-    def message(self) -> str:
-        """The error that `throw=False` held back, for the first member of a batch that failed."""
-        return self._verdict.failure()[1]
 
 
 class Solution(eqx.Module):
@@ -49,7 +34,9 @@ class Solution(eqx.Module):
     grid: Grid = eqx.field(static=True)
     _fields: Array = eqx.field(repr=False)  # padded to divide evenly, if sharded
     _inflows: dict[str, Array] = eqx.field(repr=False)
+    _jumps: dict[str, Array] = eqx.field(repr=False)  # of each Dirichlet side, just after each time
     _every_step: bool = eqx.field(static=True, repr=False)
+    _throw: bool = eqx.field(static=True, repr=False)
     _mesh: Mesh | None = eqx.field(static=True, repr=False)
 
     @property
@@ -59,10 +46,11 @@ class Solution(eqx.Module):
             return self._fields
         return self._fields[(..., *map(slice, self.grid.shape))]
 
+    @standard_promotion
     def at(self, *point: ArrayLike, t: ArrayLike | None = None) -> Array:
         """The solution at `(x, y, t)`, interpolated linearly. The arguments broadcast.
 
-        After a solve with `save_at`, `t` must be one of the saved times.
+        After a solve with `save_at` or `rtol`, `t` must be one of the times that were kept.
         """
         self._require_single("at")
         if len(point) + (t is not None) != self.grid.ndim + 1:
@@ -78,17 +66,21 @@ class Solution(eqx.Module):
             raise ValueError(
                 f"The arguments of `.at` must broadcast, but have shapes {shapes}. Try t[:, None]."
             ) from None
+        values, found = _read(
+            self._fields, self._jumps, self.ts, self.grid, coordinates, time, self._every_step
+        )
+        message = (
+            "`t` = {value} is not one of the saved times. Add it to `save_at`, or keep every step of a mesh."
+        )
         if self._every_step:
-            line, place, found = self.ts, time, within(time, self.ts[0], self.ts[-1])
             message = "`t` = {value} is outside the mesh `ts`. Extend the mesh to read it."
-        else:
-            gaps = _gaps(time, self.ts)
-            line, place, found = None, gaps.argmin(-1), gaps.min(-1) <= 8 * epsilon() * abs(time)
-            message = "`t` = {value} is not one of the saved times. Add it to `save_at`, or keep every step."
-        checks.append(Check.each(found | ~self.stats.ok, message, time))  # a failed solve may have no mesh
-        values = interpolate(self._fields, (line, *self.grid.nodes), (place, *coordinates))
-        return enforce(values, judge(checks), mesh=self._mesh)
+        xp: Any = jnp if is_traced((found, self.stats)) else np
+        failed = xp.asarray(self.stats._verdict.index) > 0  # and so may have no mesh
+        checks.append(Check.each(xp.asarray(found) | failed, message, time))
+        require(*checks)
+        return enforce(values, judge(checks), self._throw, self._mesh)
 
+    @standard_promotion
     def integral(self) -> Array:
         """The integral of the field over the true volume of the domain, at each of `ts`."""
         return integrate(self.grid, self._fields)
@@ -117,12 +109,72 @@ class Solution(eqx.Module):
             )
 
 
+class SystemSolution(eqx.Module):
+    """What `solve` returns for a `System`: `solution["name"]` is that field's `Solution`."""
+
+    ts: Array
+    stats: Stats
+    observed: Any
+    _solutions: tuple[Solution, ...] = eqx.field(repr=False)
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Solution:
+        if name not in self._names:
+            raise KeyError(f"The system has no field {name!r}: its fields are {list(self._names)}.")
+        return self._solutions[self._names.index(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the fields."""
+        return self._names
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """A variable for each field, with labelled axes. Its `.to_netcdf(path)` stores it."""
+        arrays = {name: self[name].to_xarray() for name in self}
+        return import_extra("xarray", "xarray").Dataset(arrays, attrs=arrays[self._names[0]].attrs)
+
+
+@functools.partial(jax.jit, static_argnames="every_step")
+def _read(
+    fields: Array,
+    jumps: dict[str, Array],
+    ts: Array,
+    grid: Grid,
+    point: list[Array],
+    time: Array,
+    every_step: bool,
+) -> tuple[Array, Array]:
+    """The values at some points and times, and whether each time can be read."""
+    *point, spread = jnp.broadcast_arrays(*point, time)
+    shares = shares_at(grid, point)
+    if not every_step:
+        gaps = _gaps(time, ts)
+        when = Shares.exactly(jnp.broadcast_to(gaps.argmin(-1), spread.shape))
+        return combine(fields, [when, *shares]), gaps.min(-1) <= 8 * epsilon() * abs(time)
+    when = Shares.at(ts, spread, side="left")
+    values = combine(fields, [when, *shares])
+    # Within a step a Dirichlet side starts from its value after any jump.
+    start = Shares(when.indices[:1], jnp.where(spread > ts[0], when.weights[:1], 0))
+    for name, jump in jumps.items():
+        axis, node = NAMES.index(name[0]), 0 if name[1] == "-" else grid.shape[NAMES.index(name[0])] - 1
+        values += combine(
+            jump, [start, *(part.on(node) if k == axis else part for k, part in enumerate(shares))]
+        )
+    return values, within(time, ts[0], ts[-1])
+
+
 @eqx.filter_custom_jvp
 def _gaps(time: Array, saved: Array) -> Array:
     return abs(time[..., None] - saved)
 
 
 @_gaps.def_jvp
+@standard_promotion
 def _gaps_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array | None, Array | None]
 ) -> tuple[Array, None]:

@@ -1,45 +1,53 @@
-"""The one verb."""
+"""Solving on a grid: checking the arguments, choosing a march, and wrapping its result."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
+from ._alikhanov import march as alikhanov
 from ._alikhanov.history import Blocks
-from ._alikhanov.march import Plan, march
 from ._alikhanov.record import Saves
-from ._base.arrays import as_count, epsilon, float_type, is_traced
-from ._base.checks import Check, caution, enforce, float64_advice, judge
+from ._base.arrays import as_count, float_type, is_traced
+from ._base.promotion import standard_promotion
 from ._base.sharding import Partition
-from ._base.tracing import Traced, trace
 from ._budget import require_room
 from ._linalg.solver import Settings
-from ._model.discrete import Model
-from ._model.problem import Problem
+from ._model.group import Group
+from ._model.problem import Problem, System
+from ._model.run import Run
 from ._model.tuning import choose_preconditioner
-from ._solution import Solution, Stats
+from ._options import HISTORY_TOLERANCE, Options, observer, refuse
+from ._radau import march as radau
+from ._solution import Solution, SystemSolution
+from ._space.fields import fields_in
 from ._space.grid import Grid
-from ._time.mesh import as_mesh
-
-COARSE_GRID = (
-    "The grid is too coarse for the flow: the cell Péclet number |v| h / D reaches {value}, and above 2 the "
-    "solution can oscillate. Refine the grid, or pass upwind=True to Transport."
-)
+from ._stats import conclude
+from ._time.mesh import as_mesh, as_saves
 
 
+@standard_promotion
 def solve(
-    problem: Problem,
+    problem: Problem | System,
     grid: Grid,
-    ts: ArrayLike,
+    ts: ArrayLike | Sequence[Any],
     *,
+    rtol: float | None = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+    method: str = "auto",
     save_at: Any = None,
-    observe: Callable[[Array, Array], Any] | None = None,
+    observe: Callable[[Any, Array], Any] | None = None,
     history: str = "auto",
-    history_tolerance: float = 1e-12,
+    history_tolerance: float = HISTORY_TOLERANCE,
     damped_steps: int = 0,
     checkpoint: bool = False,
     tolerance: float | None = None,
@@ -48,85 +56,149 @@ def solve(
     sharding: NamedSharding | None = None,
     progress: bool = False,
     throw: bool = True,
-) -> Solution:
-    """Solve `problem` on `grid`, stepping through the increasing times `ts`.
+) -> Any:
+    """Solve a `Problem` or a `System` on `grid`, over the increasing times `ts`.
+
+    Without `rtol`, `ts` is the mesh. With it the solver chooses the steps, and `ts` lists only the times on
+    which it must land: the start, any jumps in the data, and the end.
 
     Args:
-        save_at: The times at which to keep the field, anywhere within `ts`. The default keeps every step.
-        observe: A function `f(u, t)` of the field on the grid, kept at every time in `Solution.observed`.
-        history: "direct" sums the whole past at each step, "fast" holds it in a sum of exponentials, and
-            "auto" takes the cheaper.
-        history_tolerance: The relative error of that sum of exponentials.
-        damped_steps: How many steps, at the start and after each graded restart, are fully implicit.
-            Two or three stop a jump in the data from ringing when α is near 1.
-        checkpoint: Whether a gradient recomputes the march in segments, to save memory.
+        rtol: The error in time is about `atol + rtol ×` each field's largest value at that time.
+        atol: One number, or a dict for a system. The default is `1e-6 rtol` times the largest value so far.
+        max_steps: The most steps to take with `rtol`. The default is 100,000 more than `ts` has.
+        method: "alikhanov", "radau", or "auto": Alikhanov on a given mesh if it can solve the problem.
+        save_at: The times at which to keep the field, anywhere within `ts`. The default is `ts`.
+        observe: A function `f(u, t)` of the field on the grid, or of a system's dict of them. It is kept at
+            each of `ts` in `.observed`.
+        history: For Alikhanov: "direct" sums the whole past at each step, "fast" holds it in a sum of
+            exponentials, and "auto" takes the cheaper.
+        history_tolerance: The relative error of that sum of exponentials, on a given mesh.
+        damped_steps: For Alikhanov: how many steps, at the start and after each graded restart, are fully
+            implicit. Two or three stop a jump in the data from ringing when α is near 1.
+        checkpoint: Whether a gradient recomputes more of the march, to save memory.
         tolerance: The relative error at which the iteration for a step's change stops. The default is
-            1e-8, or 1e-5 in float32.
+            `rtol / 10`, or on a given mesh 1e-8; in float32 it is at least 1e-5.
         max_iterations: The most iterations that a linear solve may take.
         preconditioner: "kronecker", "multigrid", or "auto" to choose from the coefficients.
         sharding: How one field is split across devices.
         progress: Whether to draw a progress bar, under `jit` too.
-        throw: If false, a failure that depends on values gives NaN and a `stats.status`, not an error.
+        throw: If false, a failure that depends on values gives NaN and a `stats.status`, not an error, and
+            the program never calls the host.
+
+    Returns:
+        A `Solution`. For a system, an object with `.ts`, `.stats`, `.observed` and `.to_xarray()`, in which
+        `solution["name"]` is that field's `Solution`.
     """
-    for name, value, kind in (("problem", problem, Problem), ("grid", grid, Grid)):
-        if not isinstance(value, kind):
-            raise TypeError(f"`{name}` must be a jaxfrac.{kind.__name__}: call solve(problem, grid, ts).")
+    if not isinstance(problem, Problem | System) or not isinstance(grid, Grid):
+        name, kind = (
+            ("grid", "Grid") if isinstance(problem, Problem | System) else ("problem", "Problem or System")
+        )
+        raise TypeError(f"`{name}` must be a jaxfrac.{kind}: call solve(problem, grid, ts).")
     if preconditioner not in ("auto", "kronecker", "multigrid"):
         raise ValueError(
             f'`preconditioner` must be "auto", "kronecker" or "multigrid", not {preconditioner!r}.'
         )
-    if checkpoint and history == "direct":
+    options = Options(
+        rtol, atol, max_steps, tolerance, max_iterations, checkpoint, progress, throw, history_tolerance
+    )
+    damped_steps = as_count(damped_steps, "damped_steps", 0)
+    times, partition = as_mesh(ts), Partition.of(sharding, grid.ndim)
+    saves, group = as_saves(save_at, times), Group(problem, grid, partition)
+    method = _choose_method(method, group, rtol)
+    _warn_of_series(group, len(times))
+    field = jax.ShapeDtypeStruct(grid.shape, float_type())
+    observe = observer(observe, field if group.names is None else dict.fromkeys(group.names, field))
+
+    def linear() -> Settings:
+        """Called once the solve is known to fit, since choosing looks at whole fields."""
+        chosen = preconditioner if preconditioner != "auto" else choose_preconditioner(group, times, method)
+        return options.linear(chosen, partition)
+
+    if method == "alikhanov":
+        run = _by_alikhanov(group, times, saves, observe, options, linear, history, damped_steps)
+    else:
+        refuse('with `rtol` or method="radau"', history=history != "auto", damped_steps=damped_steps > 0)
+        run = _by_radau(group, times, saves, observe, options, linear)
+
+    kept, observed, stats = conclude(run, options.throw, partition.mesh)
+    saved, every_step = jnp.asarray(times if saves is None else saves), saves is None and rtol is None
+    wrap = lambda part, observed: Solution(
+        saved, stats, observed, grid, *part, every_step, options.throw, partition.mesh
+    )
+    if group.names is None:
+        return wrap(kept[0], observed)
+    return SystemSolution(saved, stats, observed, tuple(wrap(part, None) for part in kept), group.names)
+
+
+def _choose_method(method: str, group: Group, rtol: float | None) -> str:
+    if method not in ("auto", "alikhanov", "radau"):
+        raise ValueError(f'`method` must be "auto", "alikhanov" or "radau", not {method!r}.')
+    model = group.models[0]
+    beyond = {
+        "`rtol`": rtol is not None,
+        "a System": group.names is not None,
+        "a Problem with no operator": model.space.is_still,
+        "Nonlinear data": model.has_nonlinear_data,
+        "a variable order": any(term.is_variable for term in model.terms),
+        "a wave that is a sum": model.wave and len(model.terms) > 1,
+        "a wave with `tempering`": model.wave and model.terms[0].tempering is not None,
+    }
+    obstacles = [name for name, is_there in beyond.items() if is_there]
+    if method == "alikhanov" and obstacles:
+        raise ValueError(
+            f'method="alikhanov" cannot take {obstacles[0]}. Leave `method` out, or pass "radau".'
+        )
+    return "radau" if obstacles or method == "radau" else "alikhanov"
+
+
+def _by_alikhanov(
+    group: Group,
+    ts: Any,
+    times: Any,
+    observe: Any,
+    options: Options,
+    linear: Callable[[], Settings],
+    history: str,
+    damped_steps: int,
+) -> Run:
+    if options.checkpoint and history == "direct":
         raise ValueError(
             '`checkpoint` saves nothing with history="direct", which keeps every step. Use "fast".'
         )
-    if tolerance is None:
-        tolerance = max(1e-8, 80 * epsilon())
-    tolerance = _as_tolerance(tolerance, "tolerance", epsilon())
-    history_tolerance = _as_tolerance(history_tolerance, "history_tolerance", 0)
-    max_iterations, damped_steps = (
-        as_count(max_iterations, "max_iterations", 1),
-        as_count(damped_steps, "damped_steps", 0),
+    (model,), blocks = group.models, Blocks.plan(ts, history, options.history_tolerance, options.checkpoint)
+    saves, rates = Saves(times, ts, blocks), len(blocks.exponentials.rates) if blocks.exponentials else 0
+    states = (1 + model.wave) * (blocks.size + saves.kept(blocks.size) + rates)
+    memory = {'history (try history="fast")': states + blocks.size**2 / math.prod(model.space.grid.shape)}
+    require_room(group, len(saves.times), memory, working=20)
+    run = alikhanov.march(
+        model, ts, saves, observe, alikhanov.Plan(blocks, linear(), damped_steps, options.progress)
     )
-
-    times, model, partition = as_mesh(ts), Model(problem, grid), Partition.of(sharding, grid.ndim)
-    blocks = Blocks.plan(times, history, history_tolerance, checkpoint)
-    saves = Saves(save_at, times, blocks)
-    require_room(model, blocks, saves, partition)
-    if preconditioner == "auto":
-        preconditioner = choose_preconditioner(model, times, partition)
-    linear = Settings(preconditioner, tolerance, max_iterations, bool(throw), partition)
-    result = march(
-        model, times, saves, _observer(observe, grid), Plan(blocks, linear, damped_steps, bool(progress))
-    )
-
-    kept = enforce((result.fields, result.inflows, result.observed), result.verdict, throw, partition.mesh)
-    if result.peclet is not None:
-        kept = caution(
-            kept, judge([Check(~(result.peclet > 2 + 1e-5), COARSE_GRID, result.peclet)]), partition.mesh
-        )
-    fields, inflows, observed = kept
-    stats = Stats(result.iterations, result.residuals, result.verdict)
-    return Solution(
-        jnp.asarray(saves.times), stats, observed, grid, fields, inflows, saves.every_step, partition.mesh
-    )
+    return run._replace(kept=[run.kept])
 
 
-def _as_tolerance(value: Any, name: str, least: float) -> float:
-    if is_traced(value):
-        raise TypeError(
-            f"`{name}` shapes the compiled program, so it cannot be traced. Pass a Python number."
-        )
-    if not least < value < 1:
-        raise ValueError(f"`{name}` must lie between {least:.1g} and 1, not {value!r}.{float64_advice()}")
-    return float(value)
+def _by_radau(
+    group: Group, ts: Any, saves: Any, observe: Any, options: Options, linear: Callable[[], Settings]
+) -> Run:
+    size = len(group.models) * math.prod(group.models[0].space.grid.shape)
+    plan = options.plan(ts, saves, size, options.linear("auto", group.partition))
+    families = 1 + any(model.wave for model in group.models)
+    memory = {"history (loosen `rtol`)": families * len(plan.kernel.rates)}
+    require_room(group, 2 * len(ts if saves is None else saves), memory, working=80)
+    atol = None if options.atol is None else group.parts_of(options.atol, "atol")
+    return radau.march(group, ts, saves, observe, atol, dataclasses.replace(plan, linear=linear()))
 
 
-def _observer(observe: Callable[[Array, Array], Any] | None, grid: Grid) -> Traced | None:
-    if observe is None:
-        return None
-    try:
-        return trace(observe, *(jax.ShapeDtypeStruct(shape, float_type()) for shape in (grid.shape, ())))
-    except TypeError as error:
-        raise TypeError(
-            f"`observe` is called as f(u, t) and must return arrays, but failed: {error}"
-        ) from error
+def _warn_of_series(group: Group, count: int) -> None:
+    """An array holds a value per node. Where it has one per time as well, the user may have meant that."""
+    for field in fields_in(group.models):
+        if field.timed and field.values is not None:
+            shape = field.values.shape
+            lengths = [size for size in shape if size > 1] if field.name.startswith("boundary") else shape
+            could_be = count in lengths[:1] and (len(shape) == 1 or field.name.startswith("boundary"))
+            if could_be and (is_traced(field.values) or np.ptp(field.values) > 0):
+                warnings.warn(
+                    f"`{field.name}` has {count} values, as many as `ts` has times, but is read as one per node. "
+                    "Give a series in time as a function, such as lambda x, t: jnp.interp(t, times, values); to "
+                    "silence this, give node values as one too, or change the number of steps.",
+                    stacklevel=4,
+                )

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from .._base.arrays import contract, put, take
 from .._base.progress import show_bar
+from .._base.promotion import standard_promotion
 from .._base.xla import add_rows
 from .._linalg.solver import Hints
 from .history import OVERLAP, Steps
@@ -53,6 +54,7 @@ def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Repo
 
 
 @solve_block.def_jvp
+@standard_promotion
 def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress: int | None) -> Any:
     increments, reports = solve_block(*primals, progress=progress)
     increments = checkpoint_name(increments, KEPT)

@@ -104,6 +104,7 @@ class Steps(NamedTuple):
     offset: Array  # θ
     lead: Array  # the weight of the step's own increment, for each group
     trend: Array  # the increment should be about parallel to the last one, less this times the one before
+    growth: Array  # the step's length over the last one's
     idle: Array
 
 
@@ -191,7 +192,7 @@ class History(eqx.Module):
         elapsed = times[OVERLAP:-1] - first + reach
         older, old, new = widths[:-2], widths[1:-1], widths[2:]
         trend = jnp.where(old > SUDDEN * older, 0, (new + old) / (new + 2 * old + older) * old / older)
-        steps = Steps(number[OVERLAP:], time, elapsed, offset, lead, trend, idle)
+        steps = Steps(number[OVERLAP:], time, elapsed, offset, lead, trend, new / old, idle)
         return steps, Weights(near, read, write, decay)
 
 

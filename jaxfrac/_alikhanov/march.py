@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arrays import along, contract
-from .._base.checks import Check, Status, Verdict, float64_advice, judge
+from .._base.arrays import along, contract, float64_advice
+from .._base.checks import Check, Status, judge
 from .._base.tracing import Traced
 from .._base.xla import everywhere, unfolded
 from .._linalg.solver import LinearSolver, Settings
 from .._model.discrete import Model
-from .._space.boundaries import Dirichlet
-from .._time.mesh import mesh_check
+from .._model.run import Kept, Run, boundary_checks, map_saves, peclet_checks, side_jumps
+from .._time.mesh import just_after, just_before, mesh_check, saves_check
 from .block import KEPT, Block, solve_block
 from .history import OVERLAP, Blocks, History, group_terms
 from .record import Recorder, Saves
+from .resolution import resolution_check
 from .step import Report, Scheme, State
 
 
@@ -30,16 +31,6 @@ class Plan:
     progress: bool
 
 
-class Result(NamedTuple):
-    fields: Array  # padded, if sharded
-    inflows: dict[str, Array]
-    observed: Any
-    iterations: Array
-    residuals: Array
-    verdict: Verdict
-    peclet: Array | None
-
-
 class _Carry(NamedTuple):
     state: State
     overlap: Array
@@ -48,17 +39,17 @@ class _Carry(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: Plan) -> Result:
+def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: Plan) -> Run:
     model, ts = unfolded((model, ts))
     space, blocks, partition = model.space, plan.blocks, plan.linear.partition
     terms, capacities = group_terms(model)
     typical = jnp.stack([capacity.mean() for capacity in capacities])
     history = History(blocks, terms, ts, typical, plan.damped_steps)
     scheme = Scheme(model, capacities, LinearSolver(plan.linear, space.lines(ts[:2].mean())))
-    initial = partition.place(jnp.broadcast_to(model.on_grid(model.initial), space.grid.shape))
+    initial = partition.place(model.on_grid(model.initial))
 
     def on_grid(state: State, time: Array) -> Array:
-        return partition.place(space.whole(scheme.displacement(state, time - ts[0]), time))
+        return partition.place(space.whole(scheme.displacement(state, time - ts[0]), just_before(time)))
 
     recorder = Recorder(saves, ts, blocks, initial, on_grid, observe, partition)
 
@@ -91,20 +82,37 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
     if observe is not None:
         observed = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(initial, ts[0]), observed)
     whole = end.fields[(slice(None), *map(slice, space.grid.shape))]
-    inflows = jax.vmap(space.inflows)(whole, saves.times)
-    checks = [mesh_check(ts), saves.check(ts), *blocks.checks(ts)]
-    checks += _post_mortem(*lax.stop_gradient((model, ts[0], times, reports, end.state)), plan.linear)
-    if any(side.kind is Dirichlet and side.value.formula for side in sum(space.sides, ())):
-        message = (
-            "A Dirichlet value in `boundary` is not finite at one of the saved times. Check its formula."
-        )
-        checks.append(Check(everywhere(jnp.isfinite(end.fields)), message))
+    inflows = _inflows(model, whole, saves.times, ts, times)
+    kept = Kept(end.fields, inflows, side_jumps(space, whole, ts) if saves.every_step else {})
+    checks = [mesh_check(ts), saves_check(saves.times, ts), *blocks.checks(ts)]
+    checks += _post_mortem(*lax.stop_gradient((model, initial, times, reports, end.state)), plan.linear)
+    verdict = judge(checks + boundary_checks(space, end.fields))
     peclet = None if reports.peclet is None else reports.peclet.max()
-    return Result(end.fields, inflows, observed, reports.iterations, reports.residual, judge(checks), peclet)
+    warning = judge([*peclet_checks(peclet), resolution_check(reports.shape, ts)])
+    counts = jnp.int32(blocks.steps), jnp.int32(0)
+    return Run(kept, observed, reports.iterations, reports.residual, *counts, verdict, warning)
+
+
+def _inflows(model: Model, fields: Array, saved: Array, ts: Array, offset_times: Array) -> dict[str, Array]:
+    """A step reads a Dirichlet value at `t_{n−θ}`. Beside any other, a flux would be off by τ² / h."""
+    space = model.space
+    moves = any(side.value.formula and side.value.formula.reads(space.grid.ndim) for side in space.dirichlet)
+
+    def at(u: Array, time: Array) -> dict[str, Array]:
+        if moves:
+            step = jnp.clip(jnp.searchsorted(ts, time) - 1, 0, len(ts) - 2)
+            start, offset, end = just_after(ts[step]), offset_times[step], just_before(ts[step + 1])
+            ahead = (time - offset) / (ts[step + 1] - ts[step])
+            values = jax.vmap(space.side_values)(jnp.stack([start, offset, end]))
+            seen = {name: g[1] + ahead * (g[2] - g[0]) for name, g in values.items()}
+            u = jnp.where(time > ts[0], space.with_sides(u, seen), u)
+        return model.inflows(u, jnp.maximum(just_before(time), ts[0]), (u,))
+
+    return map_saves(at, fields, saved)
 
 
 def _post_mortem(
-    model: Model, start: Array, times: Array, reports: Report, last: State, settings: Settings
+    model: Model, initial: Array, times: Array, reports: Report, last: State, settings: Settings
 ) -> list[Check]:
     """Every kind of failure ends in NaN. These checks look at the first step that did, and say why."""
     stalled = (reports.residual > settings.tolerance) & (model.space.grid.ndim > 1)
@@ -120,7 +128,7 @@ def _post_mortem(
         "or look for a coefficient that is singular between the nodes." + float64_advice()
     )
     return [
-        *model.checks(time, time - start),
+        *model.checks(time, (initial,), ()),
         Check(
             ~stalled[step], f"The linear solve at t = {{value}} {settings.advice}", time, Status.NOT_CONVERGED
         ),

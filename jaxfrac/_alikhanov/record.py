@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, as_real, is_traced, put, take, within
-from .._base.checks import Check, require
+from .._base.arrays import along, is_traced, put, take
 from .._base.sharding import Partition
 from .._base.tracing import Traced
 from .history import OVERLAP, Blocks
@@ -26,17 +25,13 @@ class Saves(eqx.Module):
     most: int = eqx.field(static=True)
     every_step: bool = eqx.field(static=True)
 
-    def __init__(self, save_at: Any, ts: Any, blocks: Blocks) -> None:
-        times = ts if save_at is None else as_real(save_at, "save_at")
-        if times.ndim > 1:
-            raise ValueError(f"`save_at` must be a list of times, not an array of shape {times.shape}.")
-        self.times = times.reshape(-1)
+    def __init__(self, times: Any, ts: Any, blocks: Blocks) -> None:
+        """Without `times`, every step is kept."""
+        self.times, self.every_step = ts if times is None else times, times is None
         known = not is_traced((times, ts))
-        self.every_step = save_at is None or (known and np.array_equal(times, ts))
         self.steps = self.order = None
         self.most = 0
         if not self.every_step:
-            require(self.check(ts))
             xp: Any = np if known else jnp
             self.steps = xp.clip(xp.searchsorted(xp.asarray(ts), self.times) - 1, 0, len(ts) - 2)
             self.order = xp.argsort(self.steps)
@@ -47,10 +42,6 @@ class Saves(eqx.Module):
     def kept(self, size: int) -> int:
         """How many states a block of `size` steps keeps for interpolating, with one to overwrite."""
         return min(self.most, size) + 1 if self.most else 0
-
-    def check(self, ts: Any) -> Check:
-        message = "`save_at` holds {value}, which is outside the mesh `ts`. Drop it, or extend the mesh."
-        return Check.each(within(self.times, ts[0], ts[-1]), message, self.times)
 
 
 class _Due(NamedTuple):

@@ -21,10 +21,11 @@ from .._linalg.krylov import Outcome
 from .._linalg.newton import newton
 from .._linalg.solver import LinearSolver
 from .._model.discrete import Model
-from .._space.assembly import System
-from .._space.fields import evaluate
+from .._space.assembly import Linear
+from .._space.formulas import evaluate
 from .._space.sampler import Sampler
 from .history import Steps
+from .resolution import Shape
 
 State = Float[Array, "fields *nodes"]
 Past = Float[Array, "groups fields *nodes"]  # what the earlier steps add to the derivative of the state
@@ -35,6 +36,7 @@ class Report(NamedTuple):
     residual: Array
     runaway: Array  # whether the reaction left the step without a stable solution
     peclet: Array | None
+    shape: Shape
 
 
 class Equation(NamedTuple):
@@ -43,7 +45,7 @@ class Equation(NamedTuple):
     stencil: Stencil
     rhs: Array
     u: Array
-    system: System
+    system: Linear
 
 
 class Scheme(eqx.Module):
@@ -56,8 +58,14 @@ class Scheme(eqx.Module):
 
     def __init__(self, model: Model, capacities: tuple[Array, ...], solver: LinearSolver) -> None:
         time = jax.ShapeDtypeStruct((), float_type())
-        self.system = trace(model.system, time, time).hoisted()
-        self.capacities, self.reaction, self.solver = capacities, model.reaction, solver
+
+        def system(time: Array, elapsed: Array) -> Linear:
+            ramp = None if model.velocity is None else (elapsed, model.velocity)
+            return model.space.system(time, model.source, ramp).divided()
+
+        self.system = trace(system, time, time).hoisted()
+        self.capacities, self.solver = capacities, solver
+        self.reaction = None if model.reaction is None else model.reaction.formula
         self.velocity = (
             None if model.velocity is None else model.space.unknowns(model.on_grid(model.velocity))
         )
@@ -74,7 +82,7 @@ class Scheme(eqx.Module):
         return jnp.stack([du, (v - state[1]) / (1 - step.offset)])
 
     def equation(self, step: Steps, state: State, past: Past) -> Equation:
-        system: System = self.system(step.time, step.elapsed)
+        system: Linear = self.system(step.time, step.elapsed)
         leads, known = step.lead / (1 - step.offset), past[:, 0]
         if self.velocity is not None:
             leads, known = leads**2, leads[0] * (past[:, 0] - state[1]) + past[:, 1]
@@ -106,7 +114,8 @@ class Scheme(eqx.Module):
         else:
             w, outcome, runaway = self._react(step, equation)
         increment = self.increment(step, state, past, w)
-        return increment, Report(*outcome, runaway, equation.system.peclet)
+        shape = Shape.of(self.displacement(state, step.elapsed), increment[0], last, step.growth)
+        return increment, Report(*outcome, runaway, equation.system.peclet, shape)
 
     def _react(self, step: Steps, equation: Equation) -> tuple[Array, Outcome, Array]:
         def correct(w: Array, defect: Array) -> tuple[Array, Outcome]:
@@ -122,5 +131,5 @@ class Scheme(eqx.Module):
 
     def _reaction(self, step: Steps, equation: Equation, w: Array) -> Array:
         assert self.reaction is not None
-        rate = evaluate(self.reaction, [equation.u + w, *self.points, step.time])
+        rate = evaluate(self.reaction, [*self.points, step.time, equation.u + w])
         return jnp.broadcast_to(jnp.where(step.idle, 0, rate / equation.system.scale), w.shape)

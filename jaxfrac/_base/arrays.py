@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .promotion import standard_promotion
+
 
 def float_type() -> np.dtype:
     """The precision everything is computed in: float64 if JAX has it turned on."""
@@ -18,12 +20,33 @@ def epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
+def negligible() -> float:
+    """A positive number that counts as zero, but can be squared and divided by."""
+    return float(np.finfo(float_type()).tiny) ** 0.45
+
+
+def float64_advice() -> str:
+    """A sentence for any failure that float32 may have caused."""
+    if float_type() == np.float64:
+        return ""
+    return ' This problem may need float64: call jax.config.update("jax_enable_x64", True) at start-up.'
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def refuse_mask(value: Any, name: str) -> None:
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
+        raise ValueError(
+            f"`{name}` has masked entries, and only readings may be missing. Fill them in, as with "
+            ".filled(value), or drop them."
+        )
+
+
 def as_real(value: Any, name: str) -> Any:
     """`value` as a float array. Known values stay in NumPy, so that they are still known under `jit`."""
+    refuse_mask(value, name)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -49,6 +72,25 @@ def as_count(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """Like `as_real`, but a complex value stays complex."""
+    refuse_mask(value, name)
+    if not any(map(np.iscomplexobj, jax.tree.leaves(value))):
+        return as_real(value, name)
+    xp: Any = jnp if is_traced(value) else np
+    return xp.asarray(value, np.result_type(float_type(), np.complex64))
+
+
+def as_tolerance(value: Any, name: str, least: float) -> float:
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` shapes the compiled program, so it cannot be traced. Pass a Python number."
+        )
+    if not least < as_scalar(value, name) < 1:
+        raise ValueError(f"`{name}` must lie between {least:.1g} and 1, not {value!r}.{float64_advice()}")
+    return float(value)
 
 
 def is_zero(value: Any) -> bool:
@@ -102,7 +144,18 @@ def quotient(a: Array, b: Array) -> Array:
     return a / b
 
 
-quotient.defjvps(lambda da, q, a, b: da / b, lambda db, q, a, b: -q * (db / b))
+quotient.defjvps(
+    standard_promotion(lambda da, q, a, b: jnp.broadcast_to(da / b, q.shape)),
+    standard_promotion(lambda db, q, a, b: -q * (db / b)),
+)
+
+
+def bernoulli(x: Array) -> Array:
+    """`x / (exp(x) − 1)`, without overflow and with good derivatives at zero."""
+    small = abs(x) < 0.01
+    size, near = jnp.where(small, 1, abs(x)), jnp.where(small, x, 0)
+    downwind = size * jnp.exp(-size) / -jnp.expm1(-size)
+    return jnp.where(small, 1 - near / 2 + near**2 / 12 - near**4 / 720, downwind + jnp.maximum(-x, 0))
 
 
 def contract(weights: Array, stack: Array) -> Array:

@@ -1,9 +1,11 @@
 """Checks on values, which raise the same message whether the values are known or traced."""
 
+import contextlib
+import contextvars
 import enum
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
 from .arrays import float_type, is_traced
@@ -70,6 +73,10 @@ class Verdict(eqx.Module):
         if status != Status.OK:
             raise (ValueError if status == Status.BAD_INPUT else RuntimeError)(prefix + message)
 
+    def warn(self) -> None:
+        if np.any(self.index):
+            warnings.warn(self.failure()[1], RuntimeWarning, stacklevel=6)
+
 
 def judge(checks: Sequence[Check]) -> Verdict:
     xp: Any = jnp if is_traced([(check.holds, check.value) for check in checks]) else np
@@ -86,6 +93,43 @@ def require(*checks: Check) -> None:
     judge([check for check in checks if not is_traced((check.holds, check.value))]).throw()
 
 
+@contextlib.contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Puts `label` before the message of any bad input."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError) or not label:
+            raise
+        raise type(error)(label + str(error)) from error
+
+
+class Held(NamedTuple):
+    """Verdicts that a program returns, where it would have called the host to report them."""
+
+    errors: list[Verdict]
+    warnings: list[Verdict]
+
+
+_holder: contextvars.ContextVar[tuple[Held, Any] | None] = contextvars.ContextVar("holder", default=None)
+
+
+@contextlib.contextmanager
+def holding_back() -> Iterator[Held]:
+    """Collects traced verdicts. Those inside a further `jit` or `vmap` cannot get out, and still report."""
+    held = Held([], [])
+    token = _holder.set((held, get_opaque_trace_state()))
+    try:
+        yield held
+    finally:
+        _holder.reset(token)
+
+
+def held_back() -> Held | None:
+    holder = _holder.get()
+    return holder[0] if holder and holder[1] == get_opaque_trace_state() else None
+
+
 def enforce(tree: Tree, verdict: Verdict, throw: bool = True, mesh: Mesh | None = None) -> Tree:
     """`tree`, if the verdict is good. Otherwise raise or, without `throw`, return NaN in its place."""
     if not is_traced(verdict.index):
@@ -93,37 +137,32 @@ def enforce(tree: Tree, verdict: Verdict, throw: bool = True, mesh: Mesh | None 
             return tree
         if throw:
             verdict.throw()
-    gate = _gate(verdict, _raise, mesh) if throw else jnp.where(verdict.index == 0, 1.0, jnp.nan)
-    return _tie(tree, gate)
+    if throw and not (held := held_back()):
+        return _tie(tree, _gate(verdict, _raise, mesh))
+    if throw and held:
+        held.errors.append(verdict)
+    gate = jnp.where(verdict.index == 0, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * gate if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def caution(tree: Tree, verdict: Verdict, mesh: Mesh | None = None) -> Tree:
-    """`tree`, with a warning if the verdict is bad."""
-    if is_traced(verdict.index):
-        return _tie(tree, _gate(verdict, _warn, mesh))
-    if np.any(verdict.index):
-        _warn(verdict)
+def caution(tree: Tree, verdict: Verdict, aloud: bool = True, mesh: Mesh | None = None) -> Tree:
+    """`tree`, with a warning if the verdict is bad. Compiled code gives it only if `aloud`."""
+    if not is_traced(verdict.index):
+        verdict.warn()
+    elif held := held_back():
+        held.warnings.append(verdict)
+    elif aloud:
+        return _tie(tree, _gate(verdict, Verdict.warn, mesh))
     return tree
-
-
-def float64_advice() -> str:
-    """A sentence for any failure that float32 may have caused."""
-    if float_type() == np.float64:
-        return ""
-    return ' This problem may need float64: call jax.config.update("jax_enable_x64", True) at start-up.'
 
 
 def _tie(tree: Tree, gate: Array) -> Tree:
     # A product, because the gradient then depends on the gate too and the compiler cannot drop the check.
-    return jax.tree.map(lambda leaf: leaf * gate if eqx.is_inexact_array(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf * gate.astype(leaf.dtype) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _raise(verdict: Verdict) -> None:
     verdict.throw(PREFIX)
-
-
-def _warn(verdict: Verdict) -> None:
-    warnings.warn(verdict.failure()[1], RuntimeWarning, stacklevel=4)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

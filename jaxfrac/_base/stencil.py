@@ -1,9 +1,12 @@
 """What space hands to linear algebra."""
 
-import equinox as eqx
-from jax import Array
+import dataclasses
 
-from .arrays import neighbour
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import cut, neighbour
 
 
 class Stencil(eqx.Module):
@@ -32,6 +35,34 @@ class Stencil(eqx.Module):
     def divided(self, scale: Array) -> "Stencil":
         lower, upper = (tuple(weight / scale for weight in side) for side in (self.lower, self.upper))
         return Stencil(lower, upper, self.own / scale, self.periodic)
+
+
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """The nodes `starts:stops` along each axis of an array of shape `within`."""
+
+    starts: tuple[int, ...]
+    stops: tuple[int, ...]
+    within: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(stop - start for start, stop in zip(self.starts, self.stops, strict=True))
+
+    def crop(self, values: Array) -> Array:
+        for axis, ends in enumerate(zip(self.starts, self.stops, strict=True)):
+            values = cut(values, axis, slice(*ends))
+        return values
+
+    def embed(self, values: Array, fill: float = 0.0) -> Array:
+        if self.shape == self.within:
+            return jnp.broadcast_to(values, self.shape)
+        widths = [(a, n - b, 0) for a, b, n in zip(self.starts, self.stops, self.within, strict=True)]
+        return lax.pad(jnp.broadcast_to(values, self.shape), jnp.asarray(fill, values.dtype), widths)
+
+    def extend(self, values: Array, fill: float = 0.0) -> Array:
+        """Like `embed`, but a constant stays one."""
+        return values if values.size == 1 else self.embed(values, fill)
 
 
 class Line(eqx.Module):

@@ -1,12 +1,19 @@
 """Python functions as pytrees: the program is static, and whatever it closed over is a leaf."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax.extend.core import Jaxpr, Literal
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal, subjaxprs
+
+from .fingerprint import fingerprint
+
+LINEAR = {
+    *("add", "sub", "neg", "reduce_sum", "convert_element_type", "complex", "real", "imag"),
+    *("broadcast_in_dim", "concatenate", "stack", "pad", "reshape", "slice", "split", "squeeze", "transpose"),
+}
 
 
 class Program:
@@ -14,30 +21,19 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-        names = {var: number for number, var in enumerate(jaxpr.invars)}
+        self._key: Hashable = None
 
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return names.setdefault(atom, len(names))
-
-        equations = tuple(
-            (eqn.primitive, tuple(eqn.params.items()), tuple(map(name, [*eqn.invars, *eqn.outvars])))
-            for eqn in jaxpr.eqns
-        )
-        self._key = (
-            tuple(var.aval for var in jaxpr.invars),
-            equations,
-            tuple(map(name, jaxpr.outvars)),
-            results,
-        )
-        self._hash = hash(self._key)
+    @property
+    def key(self) -> Hashable:
+        if self._key is None:
+            self._key = fingerprint(self.jaxpr), self.results
+        return self._key
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return self is other or (isinstance(other, Program) and self.key == other.key)
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash((len(self.jaxpr.eqns), self.results))
 
 
 class Traced(eqx.Module):
@@ -51,20 +47,37 @@ class Traced(eqx.Module):
         return jax.tree.unflatten(self.program.results, flat)
 
     def reads(self, position: int) -> bool:
-        """Whether the function looks at one of its arguments."""
+        """Whether the result may depend on one of the arguments, each of which is one array."""
         jaxpr = self.program.jaxpr
-        return jaxpr.invars[len(self.constants) + position] in _read_by(jaxpr.eqns, jaxpr.outvars)
+        varying = _split(jaxpr, [jaxpr.invars[len(self.constants) + position]])[2]
+        return not varying.isdisjoint(_read_by([], jaxpr.outvars))
+
+    def uses(self, primitives: set[str]) -> bool:
+        def within(jaxpr: Jaxpr) -> bool:
+            names = (eqn.primitive.name for eqn in jaxpr.eqns)
+            return not primitives.isdisjoint(names) or any(map(within, subjaxprs(jaxpr)))
+
+        return within(self.program.jaxpr)
+
+    def is_affine(self, positions: Iterable[int]) -> bool:
+        """Whether the function is seen to be a straight line in some of its arguments."""
+        jaxpr = self.program.jaxpr
+        _, late, varying = _split(jaxpr, [jaxpr.invars[len(self.constants) + k] for k in positions])
+        for eqn in late:
+            moves = [not isinstance(atom, Literal) and atom in varying for atom in eqn.invars]
+            name = eqn.primitive.name
+            is_scaling = (name in ("mul", "dot_general") and not all(moves)) or (
+                name == "div" and not moves[1]
+            )
+            keeps_floats = all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars)
+            if not (is_scaling or (name in LINEAR and keeps_floats)):
+                return False
+        return True
 
     def hoisted(self) -> "Traced":
         """The same function, with all that does not depend on its arguments computed here and now."""
         jaxpr, count = self.program.jaxpr, len(self.constants)
-        varying, early, late = set(jaxpr.invars[count:]), [], []
-        for eqn in jaxpr.eqns:
-            if varying.isdisjoint(_read_by([eqn], [])):
-                early.append(eqn)
-            else:
-                late.append(eqn)
-                varying.update(eqn.outvars)
+        early, late, varying = _split(jaxpr, jaxpr.invars[count:])
         passed = [var for var in _read_by(late, jaxpr.outvars) if var not in varying]
         first = jaxpr.replace(invars=jaxpr.invars[:count], eqns=early, outvars=passed)
         second = jaxpr.replace(invars=[*passed, *jaxpr.invars[count:]], eqns=late)
@@ -76,6 +89,18 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
     return Traced(Program(jaxpr, jax.tree.structure(results)), list(closed.consts))
+
+
+def _split(jaxpr: Jaxpr, sources: Iterable[Any]) -> tuple[list[Any], list[Any], set[Any]]:
+    """The equations that do not depend on `sources`, those that do, and the variables that do."""
+    varying, early, late = set(sources), [], []
+    for eqn in jaxpr.eqns:
+        if varying.isdisjoint(_read_by([eqn], [])):
+            early.append(eqn)
+        else:
+            late.append(eqn)
+            varying.update(eqn.outvars)
+    return early, late, varying
 
 
 def _read_by(equations: Any, results: Any) -> dict[Any, None]:

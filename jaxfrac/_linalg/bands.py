@@ -12,7 +12,7 @@ from jax import Array
 
 from .._base.arrays import along, neighbour
 from .._base.stencil import Stencil
-from .tridiagonal import Tridiagonal
+from .tridiagonal import MATRICES, Tridiagonal
 
 Offset = tuple[int, ...]
 
@@ -69,7 +69,7 @@ class Bands(eqx.Module):
             picks = np.roll(identity, offset[1:], range(1, len(offset))).reshape(len(identity), -1)
             blocks[offset[0]].append(entry.reshape(count, -1, 1) * picks)
         lower, diagonal, upper = map(total, blocks.values())
-        return Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0], matrices=True)
+        return Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0], MATRICES)
 
 
 def replaced(offset: Offset, axis: int, step: int) -> Offset:

@@ -5,6 +5,7 @@ those other axes it falls apart into one tridiagonal system per mode.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -77,15 +78,15 @@ class Separable(NamedTuple):
         for axis in range(1, ndim):
             unit = lines[axis].stencil.lower[0] + lines[axis].stencil.upper[0]
             parts.append((stencil.lower[axis] + stencil.upper[axis]) * along(1 / unit, axis, ndim))
-        for axis, count in enumerate(shape[1:], 1):
-            stride = math.ceil(count / SAMPLED_LINES)
-            inner = slice(max(1, stride // 2), -1, stride) if count > 2 else slice(None)
-            parts = [cut(part, axis, inner) for part in parts]
-        means = [part.mean(range(1, ndim), keepdims=True) for part in parts]
-        lower, upper, own, *strengths = (
-            jnp.broadcast_to(mean, (shape[0], *mean.shape[1:])) for mean in means
-        )
+        lower, upper, own, *strengths = (across_lines(part, shape) for part in parts)
         return cls(lower, upper, own, strengths)
+
+    def in_modes(self, modes: Sequence[Modes]) -> Array:
+        """The row sums of each mode's tridiagonal system."""
+        pairs = enumerate(zip(self.strengths, modes, strict=True), 1)
+        return sum(
+            (strength * along(basis.values, k, self.own.ndim) for k, (strength, basis) in pairs), self.own
+        )
 
     def sinks(self, lines: tuple[Line, ...]) -> tuple[Array, Array]:
         """The fit's row sums, and the size below which a difference in them hardly matters."""
@@ -99,15 +100,30 @@ class Separable(NamedTuple):
         return own, floor
 
 
+def across_lines(part: Array, shape: Sequence[int]) -> Array:
+    """The mean of a few inner lines along the first axis."""
+    for axis, count in enumerate(shape[1:], 1):
+        stride = math.ceil(count / SAMPLED_LINES)
+        part = cut(part, axis, slice(max(1, stride // 2), -1, stride) if count > 2 else slice(None))
+    mean = part.mean(range(1, len(shape)), keepdims=True)
+    return jnp.broadcast_to(mean, (shape[0], *mean.shape[1:]))
+
+
+def to_modes(
+    field: Array, modes: Sequence[Modes], partition: Partition, inverse: bool, transpose: bool
+) -> Array:
+    field = partition.slabs(field, 0)
+    for axis, basis in enumerate(modes, 1):
+        field = basis.transform(field, axis, inverse, transpose)
+    return partition.slabs(field, 0)
+
+
 def preconditioner(
     stencil: Stencil, lines: tuple[Line, ...], modes: tuple[Modes, ...], partition: Partition, transpose: bool
 ) -> Preconditioner:
     fit = Separable.nearest(stencil, lines)
     unit = reduce_together(lax.max, 0, abs(fit.own) + abs(fit.lower) + abs(fit.upper))[0]
-    own = fit.own + sum(
-        strength * along(basis.values, axis, len(lines))
-        for axis, (strength, basis) in enumerate(zip(fit.strengths, modes, strict=True), 1)
-    )
+    own = fit.in_modes(modes)
     lower, upper, own = ((part * (1 / unit)).astype(SINGLE) for part in (fit.lower, fit.upper, own))
     factors = Tridiagonal(lower, upper, partition.slabs(own, -1), stencil.periodic[0])
     sweep = transposed(factors.solve) if transpose else factors.solve
@@ -115,11 +131,7 @@ def preconditioner(
     fitted, floor = fit.sinks(lines)
     rows = (2 * (abs(fitted) + floor) / (abs(fitted) + abs(stencil.own) + 2 * floor)).astype(SINGLE)
 
-    def transform(field: Array, inverse: bool) -> Array:
-        field = partition.slabs(field, 0)
-        for axis, basis in enumerate(modes, 1):
-            field = basis.transform(field, axis, inverse, transpose)
-        return partition.slabs(field, 0)
+    transform = lambda field, inverse: to_modes(field, modes, partition, inverse, transpose)
 
     def apply(residual: Array) -> Array:
         field = transform(residual if transpose else residual * rows, False)

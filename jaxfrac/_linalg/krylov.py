@@ -7,11 +7,12 @@ answer reaches float64, and its result, an estimate of the error, makes a test t
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, contract, put
+from .._base.arrays import along, contract, negligible, put
 from .._base.xla import reduce_together
 
 Map = Callable[[Array], Array]
@@ -22,13 +23,24 @@ class Outcome(NamedTuple):
     residual: Array  # relative; NaN if the system held NaN or infinity
 
 
-class Preconditioner(NamedTuple):
+class Preconditioner(eqx.Module):
     """`apply` is about the inverse of `matrix / unit`, for fields of order one."""
 
     apply: Map
     unit: Array
-    dtype: np.dtype
-    window: int  # how many iterates are worth mixing
+    dtype: np.dtype = eqx.field(static=True)
+    window: int = eqx.field(static=True)  # how many iterates are worth mixing
+
+    def inverse(self, rhs: Array) -> Array:
+        """About the inverse of the matrix itself."""
+        return self.apply(rhs.astype(self.dtype)) * (1 / self.unit)
+
+    def once(self, rhs: Array) -> Array:
+        """The same, for a right side of any size."""
+        if self.dtype == rhs.dtype:
+            return self.inverse(rhs)
+        size = reduce_together(lax.max, negligible(), abs(rhs))[0]
+        return self.inverse(rhs * (1 / size)) * size
 
 
 class _State(NamedTuple):
@@ -44,8 +56,8 @@ def iterate(
     matrix: Map, preconditioner: Preconditioner, rhs: Array, hint: Array | None, tolerance: float, limit: int
 ) -> tuple[Array, Outcome]:
     """Solve `matrix(x) = rhs`, starting from the best multiple of `hint`."""
-    apply, unit, dtype, window = preconditioner
-    slots = np.arange(window - 1, dtype=np.int32)
+    apply, unit, dtype = preconditioner.apply, preconditioner.unit, preconditioner.dtype
+    slots = np.arange(preconditioner.window - 1, dtype=np.int32)
     size, guess, length = _start(matrix, rhs, hint)
     stride = size / unit  # the unit of the corrections
 

@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.checks import Check, Status, enforce, float64_advice, judge
+from .._base.arrays import float64_advice, negligible
+from .._base.checks import Check, Status, enforce, judge
 from .._base.sharding import Partition
 from .._base.stencil import Line, Stencil
 from .._base.xla import most_in_batch, reduce_together
 from . import kronecker, multigrid
-from .krylov import Outcome, iterate
+from .krylov import Map, Outcome, Preconditioner, iterate
 from .tridiagonal import Tridiagonal, transposed
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +31,26 @@ class Settings:
 
     @property
     def advice(self) -> str:
-        other = ', pass preconditioner="multigrid"' if self.preconditioner != "multigrid" else ""
+        other = ', pass preconditioner="multigrid"' if self.preconditioner in ("auto", "kronecker") else ""
         return (
             f"did not reach `tolerance` ({self.tolerance:g}) within `max_iterations` ({self.max_iterations})"
             f". Raise either{other}, or take shorter steps.{float64_advice()}"
         )
+
+    def choose(self, run: Callable[[str], Result], fits: Callable[[], Array]) -> Result:
+        """`run(method)`. Under "auto" that is Kronecker if it `fits`, and both are compiled."""
+        if self.preconditioner != "auto":
+            return run(self.preconditioner)
+        return lax.cond(most_in_batch(~fits()), lambda: run("multigrid"), lambda: run("kronecker"))
+
+    def vouch(self, x: Array, outcome: Outcome, transpose: bool) -> Array:
+        """The result of a solve for a derivative. JAX drops an adjoint's other outputs, so it reports here.
+
+        NaN that came in from the loss or from a failed forward solve passes through.
+        """
+        message = f"The {'adjoint' if transpose else 'tangent'} solve {self.advice}"
+        check = Check(~(outcome.residual > self.tolerance), message, status=Status.NOT_CONVERGED)
+        return enforce(x, judge([check]), self.throw, self.partition.mesh)
 
 
 class Hints(NamedTuple):
@@ -53,10 +72,10 @@ class LinearSolver(eqx.Module):
     lines: tuple[Line, ...]
     modes: tuple[kronecker.Modes, ...]
 
-    def __init__(self, settings: Settings, lines: tuple[Line, ...]) -> None:
+    def __init__(self, settings: Settings, lines: tuple[Line, ...], coupled: bool = False) -> None:
         self.settings, self.lines = settings, lax.stop_gradient(lines)
         allow_fft = settings.partition.mesh is None  # an FFT would gather the field
-        needed = self.lines[1:] if settings.preconditioner != "multigrid" else ()
+        needed = self.lines[1:] if coupled or settings.preconditioner != "multigrid" else ()
         self.modes = tuple(kronecker.Modes(line, allow_fft) for line in needed)
 
     def solve(
@@ -65,29 +84,36 @@ class LinearSolver(eqx.Module):
         """The solution, or NaN if it was not reached. `hint` is a guess at its direction."""
         settings, matrix = self.settings, transposed(stencil) if transpose else stencil
         if rhs.ndim == 1:
-            parts = *stencil.lower, *stencil.upper, stencil.own
-            lower, upper, own = (jnp.broadcast_to(part, rhs.shape) for part in parts)
-            factors = Tridiagonal(lower, upper, own, stencil.periodic[0])
-            x = transposed(factors.solve)(rhs) if transpose else factors.solve(rhs)
+            x = self._sweep(stencil, transpose)(rhs)
             left, total = reduce_together(lax.add, 0, abs(rhs - matrix(x)), abs(rhs))
             return x, Outcome(jnp.int32(1), left / jnp.where(total == 0, 1, total))
 
         def run(method: str) -> tuple[Array, Outcome]:
-            if method == "kronecker":
-                built = kronecker.preconditioner(
-                    stencil, self.lines, self.modes, settings.partition, transpose
-                )
-            else:
-                built = multigrid.preconditioner(stencil, self.lines, settings.partition, transpose)
-            placed = lambda x: settings.partition.place(matrix(x))
+            placed, built = (
+                lambda x: settings.partition.place(matrix(x)),
+                self.preconditioner(stencil, method, transpose),
+            )
             return iterate(placed, built, rhs, hint, settings.tolerance, settings.max_iterations)
 
-        if settings.preconditioner == "auto":
-            rough = most_in_batch(~kronecker.fits(stencil, self.lines))
-            x, outcome = lax.cond(rough, lambda: run("multigrid"), lambda: run("kronecker"))
-        else:
-            x, outcome = run(settings.preconditioner)
+        x, outcome = settings.choose(run, lambda: kronecker.fits(stencil, self.lines))
         return jnp.where(outcome.residual <= settings.tolerance, x, jnp.nan), outcome
+
+    def preconditioner(self, stencil: Stencil, method: str, transpose: bool) -> Preconditioner:
+        """In 1D it is exact, and the stencil may be complex."""
+        partition = self.settings.partition
+        if len(self.lines) == 1:
+            unit = abs(stencil.own[0].real) + abs(stencil.upper[0][0].real) + negligible()
+            sweep = self._sweep(stencil, transpose)
+            return Preconditioner(lambda rhs: unit * sweep(rhs), unit, stencil.own.dtype, window=4)
+        if method == "kronecker":
+            return kronecker.preconditioner(stencil, self.lines, self.modes, partition, transpose)
+        return multigrid.preconditioner(stencil, self.lines, partition, transpose)
+
+    def _sweep(self, stencil: Stencil, transpose: bool) -> Map:
+        parts = *stencil.lower, *stencil.upper, stencil.own
+        lower, upper, own = (jnp.broadcast_to(part, self.lines[0].sizes.shape) for part in parts)
+        solve = Tridiagonal(lower, upper, own, stencil.periodic[0]).solve
+        return transposed(solve) if transpose else solve
 
     def solve_for_derivative(
         self, stencil: Stencil, rhs: Array, hints: Hints, trend: Array
@@ -102,14 +128,7 @@ class LinearSolver(eqx.Module):
         ) -> tuple[Array, Array, Array]:
             rhs, *hints = parts
             x, outcome = self.solve(stencil, rhs, hints[transpose], transpose)
-            if rhs.ndim > 1 and self.settings.throw:
-                # JAX drops the adjoint's auxiliary output, so the report is made here. NaN that came in from
-                # the loss or a failed forward solve passes through.
-                message = f"The {'adjoint' if transpose else 'tangent'} solve {self.settings.advice}"
-                check = Check(
-                    ~(outcome.residual > self.settings.tolerance), message, status=Status.NOT_CONVERGED
-                )
-                x = enforce(x, judge([check]), mesh=self.settings.partition.mesh)
+            x = self.settings.vouch(x, outcome, transpose) if rhs.ndim > 1 else x
             return x, hints[0], hints[1]
 
         forward, backward = (functools.partial(checked, transpose=flag) for flag in (False, True))

@@ -1,11 +1,58 @@
 """Tridiagonal systems along the first axis, for many lines at once."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+class Algebra(NamedTuple):
+    """What the entries of a system are."""
+
+    times: Callable[[Array, Array], Array]
+    invert: Callable[[Array], Array]
+    one: Callable[[Array], Array]  # shaped like the entry that it is given
+
+
+def _reciprocal(x: Array) -> Array:
+    """XLA's complex division guards against overflow, at several times the cost."""
+    if not jnp.iscomplexobj(x):
+        return 1 / x
+    size = 1 / (abs(x.real) + abs(x.imag))
+    real, imag = x.real * size, x.imag * size
+    size /= real * real + imag * imag
+    return lax.complex(real * size, -imag * size)
+
+
+def _invert_block(block: Array) -> Array:
+    """Gauss-Jordan elimination, written out for a few rows."""
+    rows = [list(row) for row in block]
+    for k, pivot in enumerate(rows):
+        inverse = _reciprocal(pivot[k])
+        pivot[:] = [inverse if j == k else entry * inverse for j, entry in enumerate(pivot)]
+        for row in rows[:k] + rows[k + 1 :]:
+            share = row[k]
+            row[:] = [(0 if j == k else entry) - share * pivot[j] for j, entry in enumerate(row)]
+    return jnp.stack([jnp.stack(row) for row in rows])
+
+
+def _identity_block(like: Array) -> Array:
+    eye = jnp.eye(len(like), dtype=like.dtype)
+    return jnp.broadcast_to(eye.reshape(eye.shape + (1,) * (like.ndim - 2)), like.shape)
+
+
+NUMBERS = Algebra(jnp.multiply, _reciprocal, jnp.ones_like)
+MATRICES = Algebra(
+    functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), jnp.linalg.inv, _identity_block
+)
+# Small matrices in the two leading axes, for many lines along the others.
+BLOCKS = Algebra(
+    lambda a, b: sum(a[:, k, None] * b[None, k] for k in range(len(b))), _invert_block, _identity_block
+)
 
 
 class Tridiagonal(eqx.Module):
@@ -20,14 +67,13 @@ class Tridiagonal(eqx.Module):
     upper: Array
     inverse_pivots: Array
     seam: tuple[Array, Array] | None  # how the last unknown moves the others, and its own inverse pivot
-    matrices: bool = eqx.field(static=True)
+    algebra: Algebra = eqx.field(static=True)
 
     def __init__(
-        self, lower: Array, upper: Array, own: Array, periodic: bool, matrices: bool = False
+        self, lower: Array, upper: Array, own: Array, periodic: bool, algebra: Algebra = NUMBERS
     ) -> None:
-        self.lower, self.upper, self.matrices = lower, upper, matrices
-        invert = jnp.linalg.inv if matrices else jnp.reciprocal
-        one = jnp.eye(own.shape[-1], dtype=own.dtype) if matrices else jnp.ones_like(own[0])
+        self.lower, self.upper, self.algebra = lower, upper, algebra
+        invert, one = algebra.invert, algebra.one(own[0])
         count = len(own) - periodic
 
         def eliminate(share: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -69,7 +115,7 @@ class Tridiagonal(eqx.Module):
         return self._times(self.lower[-1], values[-1]) + self._times(self.upper[-1], values[0])
 
     def _times(self, a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST) if self.matrices else a * b
+        return self.algebra.times(a, b)
 
 
 def transposed(linear: Callable[[Array], Array]) -> Callable[[Array], Array]:

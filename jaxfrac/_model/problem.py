@@ -17,12 +17,13 @@ class Problem(eqx.Module):
     without `t` for `initial` and `initial_velocity`. `boundary` is one condition, or a dict with keys such
     as "x-", "x+" and "y"; a side left out is `Dirichlet(0)`.
 
-    Without `initial_velocity` the order α lies in (0, 1]. With it this is a wave, with α in (1, 2];
-    if the velocity is zero, α may lie anywhere in (0, 2], so that a fit can cross α = 1.
+    Without `initial_velocity` every order lies in (0, 1]. With it this is a wave, with orders up to 2; if the
+    velocity is zero none need exceed 1, so that a fit can cross α = 1. With `operator=None` the field does
+    not move, and has no boundary.
     """
 
     derivative: Derivative
-    operator: Operator
+    operator: Operator | None
     initial: Any = 0.0
     source: Any = 0.0
     initial_velocity: Any = None
@@ -34,10 +35,38 @@ class Problem(eqx.Module):
             raise TypeError(
                 f"`derivative` must be Caputo(alpha) or a sum of those, not {self.derivative!r:.80}."
             )
-        if not isinstance(self.operator, Operator):
-            raise TypeError(f"`operator` must be Elliptic(...) or Transport(...), not {self.operator!r:.80}.")
+        if not isinstance(self.operator, Operator | None):
+            raise TypeError(
+                f"`operator` must be Elliptic(...), Transport(...) or None, not {self.operator!r:.80}."
+            )
         if not (self.reaction is None or callable(self.reaction)):
             raise TypeError(
                 "`reaction` must be a function such as f(u, x, t). Give a fixed term as `source`."
             )
         check_boundary(self.boundary)
+        is_default = isinstance(self.boundary, Dirichlet) and isinstance(self.boundary.value, float)
+        if self.operator is None and not (is_default and self.boundary.value == 0) and self.boundary != {}:  # type: ignore[union-attr]
+            raise ValueError(
+                "A Problem with no operator does not move, and so has no `boundary`. Leave it out."
+            )
+
+
+class System(eqx.Module):
+    """Several fields on one grid, solved as one: a dict of `Problem`s and the `reaction` that couples them.
+
+    `reaction(u, x, y, t)` takes a dict of the values at a point and returns a dict of terms to add to the
+    equations; it may leave keys out. A `Nonlinear` in any problem takes the same dict, while a problem's own
+    `reaction` takes only its own value.
+    """
+
+    problems: Mapping[str, Problem]
+    reaction: Callable[..., Any] | None = None
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.problems, Mapping) or not self.problems:
+            raise TypeError('`problems` must be a dict such as {"u": Problem(...), "v": Problem(...)}.')
+        for name, problem in self.problems.items():
+            if not (isinstance(name, str) and isinstance(problem, Problem)):
+                raise TypeError(f"`problems` must map names to Problems, but has {name!r}: {problem!r:.80}.")
+        if not (self.reaction is None or callable(self.reaction)):
+            raise TypeError("`reaction` must be a function such as f(u, x, t), which returns a dict.")

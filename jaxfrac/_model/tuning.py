@@ -13,25 +13,40 @@ from .._base.sharding import Partition
 from .._base.xla import everywhere
 from .._linalg import kronecker
 from .._space.assembly import Space
-from .._space.fields import Field
+from .._space.fields import Field, fields_in
 from .._space.sampler import Sampler
 from .discrete import Model
+from .group import Group
 
 PROBES = 5  # times at which known coefficients are examined
 
 
-def choose_preconditioner(model: Model, ts: Any, partition: Partition) -> str:
+def choose_preconditioner(group: Group, ts: Any, method: str) -> str:
     """One of "kronecker", "multigrid", or "auto" where the choice must wait for the values at each step."""
+    if method == "alikhanov" and group.models[0].reaction is not None and group.models[0].space.grid.ndim > 1:
+        return "auto"  # a given step may be so long that the reaction's slope rules it
+    choices = {_for_field(model, ts, group.partition) for model in group.models}
+    return next(choice for choice in ("multigrid", "auto", "kronecker") if choice in choices)
+
+
+def _for_field(model: Model, ts: Any, partition: Partition) -> str:
+    """It goes by the operator and the capacities alone, without what depends on the solution."""
     space, capacities = model.space, [term.capacity for term in model.terms]
-    if space.grid.ndim == 1:
+    if space.grid.ndim == 1 or space.is_still:
         return "kronecker"
-    if model.reaction is not None:
-        return "auto"
+    if any(field.nonlinear and field.positive for field in fields_in(space.operator)):
+        return "multigrid"
     # Boundary values do not reach the stencil, and may be traced when the rest is not.
     space = eqx.tree_at(
         lambda space: [side.value for side in sum(space.sides, ())], space, replace_fn=lambda _: None
     )
-    fields = jax.tree.leaves((space, capacities), is_leaf=lambda node: isinstance(node, Field))
+    is_nonlinear = lambda node: isinstance(node, Field) and node.nonlinear
+    space = jax.tree.map(
+        lambda node: Field(0.0, node.name, space.grid) if is_nonlinear(node) else node,
+        space,
+        is_leaf=is_nonlinear,
+    )
+    fields = fields_in((space, capacities))
     varies = any(field.varies_along(axis) for field in fields for axis in range(1, space.grid.ndim))
     drifts = not all(field.zero for field in space.operator.drifts[1:])
     if not (varies or drifts or any(not side.coefficient.zero for side in sum(space.sides[1:], ()))):
@@ -41,7 +56,7 @@ def choose_preconditioner(model: Model, ts: Any, partition: Partition) -> str:
         return "auto"
     times = np.zeros(1)
     if timed:
-        times = ((ts[1:] + ts[:-1]) / 2)[np.linspace(0, len(ts) - 2, PROBES).astype(int)]
+        times = np.interp(np.linspace(0.01, 0.99, PROBES), np.linspace(0, 1, len(ts)), ts)
     with jax.core.eval_context():
         return "kronecker" if _always_fits(space, capacities, times.astype(float_type())) else "multigrid"
 
@@ -52,7 +67,7 @@ def _always_fits(space: Space, capacities: list[Field], times: Array) -> Array:
     lines, sample = space.lines(times[0]), Sampler(space.axes)
 
     def fits(time: Array) -> Array:
-        system = space.system(time)
+        system = space.system(time).divided()
         ratios = [sample.nodes(capacity) / system.scale for capacity in capacities]
         even = [kronecker.is_near(ratio, _middle_line(ratio)) for ratio in ratios]
         return kronecker.fits(system.stencil, lines) & jnp.stack([everywhere(part) for part in even]).all()

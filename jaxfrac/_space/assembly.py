@@ -15,20 +15,23 @@ from jax import Array
 from .._base.arrays import along, cut, pad
 from .._base.stencil import Line, Stencil
 from .axis import Axis
-from .boundaries import Condition, Dirichlet, Periodic, Side, Sides, resolve
+from .boundaries import Condition, Dirichlet, Neumann, Periodic, Side, Sides, resolve
 from .fields import Field
 from .grid import Grid, axes_of
-from .operator import Discrete, Operator
+from .operator import Discrete, Operator, Still
 from .sampler import ABOVE, BELOW, Checks, Sampler
 
 
-class System(NamedTuple):
-    """`(A u + source) / scale = forcing − stencil(u)` at one time. The scale makes it nearly self-adjoint."""
+class Linear(NamedTuple):
+    """`A u + source = forcing − stencil(u)` at one time. Divided by `scale` it is nearly self-adjoint."""
 
     stencil: Stencil
     forcing: Array
     scale: Array
     peclet: Array | None
+
+    def divided(self) -> "Linear":
+        return self._replace(stencil=self.stencil.divided(self.scale), forcing=self.forcing / self.scale)
 
 
 class Space(eqx.Module):
@@ -36,9 +39,19 @@ class Space(eqx.Module):
     operator: Discrete
     sides: Sides
 
-    def __init__(self, operator: Operator, boundary: Condition | Mapping[str, Condition], grid: Grid) -> None:
-        self.grid, self.sides = grid, resolve(boundary, grid)
-        self.operator = operator._discretise(grid, self.sides)
+    def __init__(
+        self, operator: Operator | None, boundary: Condition | Mapping[str, Condition], grid: Grid
+    ) -> None:
+        self.grid, self.sides = grid, resolve(Neumann() if operator is None else boundary, grid)
+        self.operator = Still() if operator is None else operator._discretise(grid, self.sides)
+
+    @property
+    def is_still(self) -> bool:
+        return isinstance(self.operator, Still)
+
+    @property
+    def dirichlet(self) -> list[Side]:
+        return [side for side in sum(self.sides, ()) if side.kind is Dirichlet]
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -62,12 +75,13 @@ class Space(eqx.Module):
         source: Field | None = None,
         ramp: tuple[Array, Field] | None = None,
         checks: Checks | None = None,
-    ) -> System:
+        state: tuple[Array, ...] = (),
+    ) -> Linear:
         """Without a `source`, the boundary values are left out too.
 
         `ramp` is a part `t ψ` of the solution, for which the operator may swap its continuous form in.
         """
-        sample = Sampler(self.axes, time, checks)
+        sample = Sampler(self.axes, time, checks, state)
         parts = [self.operator.weights(sample, axis, pair) for axis, pair in enumerate(self.sides)]
 
         def entering(value_on: Callable[[Side, Sampler], Array | None]) -> Any:
@@ -78,7 +92,7 @@ class Space(eqx.Module):
                 if value is not None:
                     part = parts[side.axis]
                     weight = ((part.lower, part.upper) if side.kind is Dirichlet else part.gains)[side.end]
-                    total += jnp.where(_at_end(self.shape, side), weight * value, 0)
+                    total += jnp.where(at_end(self.shape, side), weight * value, 0)
             return total
 
         def nonzero(field: Field, plane: Sampler) -> Array | None:
@@ -104,10 +118,8 @@ class Space(eqx.Module):
             discrete = entering(boundary_data) - stencil(jnp.broadcast_to(sample.nodes(velocity), self.shape))
             forcing += elapsed * (exact - discrete)
         peclets = [part.peclet for part in parts if part.peclet is not None]
-        scale = self.operator.scale(sample)
-        return System(
-            stencil.divided(scale), forcing / scale, scale, jnp.stack(peclets).max() if peclets else None
-        )
+        peclet = jnp.stack(peclets).max() if peclets else None
+        return Linear(stencil, forcing, self.operator.scale(sample), peclet)
 
     def lines(self, time: Array) -> tuple[Line, ...]:
         """Each axis alone, for the preconditioners."""
@@ -116,7 +128,7 @@ class Space(eqx.Module):
             lower, upper = (jnp.asarray(axis.inverse_widths[faces] / axis.sizes) for faces in (BELOW, ABOVE))
             own = jnp.zeros_like(lower)
             for side in pair:
-                if not side.coefficient.zero:
+                if not (side.coefficient.zero or side.coefficient.nonlinear):
                     typical = sample.side(side.axis, side.end).nodes(side.coefficient).mean()
                     own = own.at[-side.end].add(jnp.maximum(typical, 0) / float(axis.sizes[-side.end]))
             sizes = axis.volumes * axis.sizes.sum() / axis.volumes.sum()
@@ -135,23 +147,29 @@ class Space(eqx.Module):
         return jnp.broadcast_to(Sampler(self.axes).crop(whole), self.shape)
 
     def whole(self, u: Array, time: Array) -> Array:
-        """The unknowns, with the boundary nodes put back."""
+        """The unknowns, with the boundary nodes put back, except those that wait for the other fields."""
         sample, shape = Sampler(axes_of(self.grid), time), self.grid.shape
         for k, axis in enumerate(self.axes):
             u = pad(u, k, axis.start, len(axis.line) - axis.stop)
             if axis.periodic:
-                u = jnp.where(_at_end(shape, self.sides[k][1]), cut(u, k, slice(1)), u)
-        for side in sum(self.sides, ()):
-            if side.kind is Dirichlet and not side.value.zero:
-                u = jnp.where(_at_end(shape, side), sample.side(side.axis, side.end).nodes(side.value), u)
-        return u
+                u = jnp.where(at_end(shape, self.sides[k][1]), cut(u, k, slice(1)), u)
+        known = [side for side in self.dirichlet if not (side.value.zero or side.value.nonlinear)]
+        return self.with_sides(
+            u, {side.name: sample.side(side.axis, side.end).nodes(side.value) for side in known}
+        )
 
-    def inflows(self, whole: Array, time: Array) -> dict[str, Array]:
-        sample = Sampler(axes_of(self.grid), time)
-        flows = {side.name: self.operator.inflow(sample, side, whole) for side in sum(self.sides, ())}
-        return {name: flow for name, flow in flows.items() if flow is not None}
+    def side_values(self, time: Array, state: tuple[Array, ...] = ()) -> dict[str, Array]:
+        """What each Dirichlet side holds, with length one along its axis."""
+        sample = Sampler(axes_of(self.grid), time, state=state)
+        return {side.name: sample.side(side.axis, side.end).nodes(side.value) for side in self.dirichlet}
+
+    def with_sides(self, whole: Array, values: Mapping[str, Array]) -> Array:
+        for side in self.dirichlet:
+            if side.name in values:
+                whole = jnp.where(at_end(self.grid.shape, side), values[side.name], whole)
+        return whole
 
 
-def _at_end(shape: tuple[int, ...], side: Side) -> np.ndarray:
+def at_end(shape: tuple[int, ...], side: Side) -> np.ndarray:
     count = shape[side.axis]
     return along(np.arange(count) == side.end * (count - 1), side.axis, len(shape))

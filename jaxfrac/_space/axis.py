@@ -22,6 +22,7 @@ class Axis:
     stop: int
     periodic: bool = False
     curvature: int = 0  # areas grow as this power of the coordinate
+    reach: tuple[float, float] = (-np.inf, np.inf)  # beyond, the cells stretch towards an infinite bound
 
     @property
     def nodes(self) -> np.ndarray:
@@ -85,8 +86,11 @@ class Axis:
     def volumes(self) -> np.ndarray:
         return self.halves.sum(0)
 
+    def is_far(self, places: np.ndarray) -> np.ndarray:
+        return (places < self.reach[0]) | (places > self.reach[1])
+
     def window(self, start: int, stop: int) -> "Axis":
-        return Axis(self.line, start, stop, False, self.curvature)
+        return dataclasses.replace(self, start=start, stop=stop, periodic=False)
 
     def whole(self) -> "Axis":
         return self.window(0, len(self.line))

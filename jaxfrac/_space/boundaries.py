@@ -9,8 +9,9 @@ import numpy as np
 
 from .._base.arrays import as_real, is_zero
 from .axis import NAMES
+from .data import Nonlinear, Summand
 from .fields import Field
-from .grid import Grid
+from .grid import Grid, is_open
 
 
 class Condition(eqx.Module):
@@ -92,9 +93,7 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
             raise ValueError('A radius cannot be Periodic. For the axis of a cylinder use {"y": Periodic()}.')
         if grid.nodes[0][0] == 0:
             centre = given.get("x-", Neumann())
-            if not (
-                isinstance(centre, Neumann | Flux) and not callable(centre.value) and is_zero(centre.value)
-            ):
+            if not (isinstance(centre, Neumann | Flux) and _is_array(centre.value) and is_zero(centre.value)):
                 raise ValueError(
                     'r = 0 is a centre of symmetry, not a side, so `boundary` can set "x-" only to '
                     "Neumann(0) or Flux(0). Leave it out, or start the grid at a positive radius."
@@ -103,11 +102,18 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
 
     def side(axis: int, end: int) -> Side:
         condition = given.get(side_name(axis, end), given.get(NAMES[axis], Dirichlet()))
+        if is_open(grid, axis, end):
+            if side_name(axis, end) in given:
+                raise ValueError(
+                    f'The side "{side_name(axis, end)}" lies at infinity and takes no condition. Leave it out of '
+                    "`boundary`; far away the field follows `initial`."
+                )
+            condition = Neumann()
 
         def field(part: str) -> Field:
             name = f'boundary["{side_name(axis, end)}"].{part}'
             value = getattr(condition, part, 0.0)
-            if not callable(value):
+            if _is_array(value):
                 value = as_real(value, name)
                 if value.shape == tuple(np.delete(grid.shape, axis)):
                     value = value.reshape([1 if k == axis else size for k, size in enumerate(grid.shape)])
@@ -123,3 +129,7 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
                 f'Write {{"{NAMES[low.axis]}": Periodic()}} for both.'
             )
     return sides
+
+
+def _is_array(value: Any) -> bool:
+    return not (callable(value) or isinstance(value, Nonlinear | Summand))

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import cut
+from .._base.arrays import along, cut, quotient
 from .boundaries import Flux, Side, Sides
 from .fields import Field, per_axis
 from .grid import Grid
-from .operator import AxisWeights, Discrete, Operator
+from .operator import AxisWeights, Discrete, Operator, temper_flow
 from .sampler import ABOVE, BELOW, Sampler
 
 
@@ -37,10 +37,10 @@ class Elliptic(Operator):
         a, weight = per_axis(self.a, "a", grid, positive=True), None
         if self.weight is not None:
             weight = Field(self.weight, "weight", grid, timed=False, positive=True)
-            if any(part.formula is None and part.values.size > 1 for part in a):
+            if any(part.nonlinear or (part.formula is None and part.values.size > 1) for part in a):
                 raise ValueError(
                     "With a `weight`, `a` is differentiated, so it must be numbers or functions, not an "
-                    "array. Drop `weight` for plain central differences."
+                    "array or Nonlinear. Drop `weight` for plain central differences."
                 )
         return _Differences(a, per_axis(self.b, "b", grid), Field(self.c, "c", grid), weight)
 
@@ -80,14 +80,22 @@ class _Differences(Discrete):
             log_slope += power * slope / node
 
         a = sample.nodes(self.a[axis])
-        drift, gain = sample.nodes(self.b[axis]) / a - log_slope, spread(1 / line.sizes)
+        drift, peclet = quotient(sample.nodes(self.b[axis]), a), None
+        if not self.b[axis].zero:
+            is_far = line.is_far(line.nodes)
+            widths = np.where(is_far, np.maximum(line.widths[BELOW], line.widths[ABOVE]), line.sizes)
+            factor, peclet = temper_flow(drift * spread(widths), along(is_far, axis, sample.ndim))
+            a, drift = a * factor, drift / factor
+        drift, gain = drift - log_slope, spread(1 / line.sizes)
         lower, upper = p_below * spread(below) - drift * back, p_above * spread(above) + drift * ahead
-        return AxisWeights(a * lower, a * upper, 0.0, (a * (gain - drift), a * (gain + drift)))
+        return AxisWeights(a * lower, a * upper, 0.0, (a * (gain - drift), a * (gain + drift)), peclet)
 
     def sink(self, sample: Sampler) -> Array:
         return -sample.nodes(self.c)
 
     def scale(self, sample: Sampler) -> Array:
+        if any(part.nonlinear for part in self.a):  # which may vanish
+            return super().scale(sample)
         return jnp.asarray(sum(map(sample.nodes, self.a))) / len(self.a)
 
     def exactly(self, sample: Sampler, field: Field) -> Array | None:

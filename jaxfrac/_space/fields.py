@@ -1,59 +1,114 @@
 """Coefficients, sources and boundary values: from what the user gave to values on the grid."""
 
-import inspect
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._base.arrays import as_real, float_type, is_traced, is_zero
+from .._base.arrays import as_real, as_scalar, is_traced, is_zero
 from .._base.checks import Check, require
-from .._base.tracing import Traced, trace
+from .._base.tracing import Traced
 from .._base.xla import everywhere
 from .axis import NAMES
-from .grid import Grid
+from .data import FieldSum, Nonlinear, OfFields, Point, Summand
+from .formulas import point_formula
+from .grid import Grid, locate
+
+
+class Spot(eqx.Module):
+    """A `Point` on one grid."""
+
+    amount: Any  # a number, or a formula of the time
+    place: list[Any]
+    name: str = eqx.field(static=True)
+
+    def __init__(self, point: Point, name: str, grid: Grid, timed: bool) -> None:
+        self.name, place = f"a Point in `{name}`", as_real(point.at, "at")
+        if place.ndim > 1 or place.size != grid.ndim:
+            raise ValueError(
+                f"`at` of {self.name} must have {grid.ndim} coordinates, one per axis of the grid."
+            )
+        if callable(point.amount) and not timed:
+            raise TypeError(f"`amount` of {self.name} must be a number, since `{name}` has no time.")
+        given = point.amount
+        self.amount = (
+            point_formula(given, "amount", "", True) if callable(given) else as_scalar(given, "amount")
+        )
+        self.place, checks = locate(grid, list(place.reshape(-1)))
+        require(*(check._replace(message=f"For {self.name}, {check.message}") for check in checks))
 
 
 class Field(eqx.Module):
-    """Node values, with length one along constant axes, or else a formula of one point and the time."""
+    """Node values, with length one along constant axes, or else a formula, plus any further `parts`.
+
+    A formula takes one point, the time and, if it is `nonlinear`, the value of each field there.
+    """
 
     values: Any
     formula: Traced | None
+    parts: tuple["Field | Spot", ...]
     name: str = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
     positive: bool = eqx.field(static=True)
+    nonlinear: bool = eqx.field(static=True)
     zero: bool = eqx.field(static=True)
 
     def __init__(
         self, given: Any, name: str, grid: Grid, *, timed: bool = True, positive: bool = False
     ) -> None:
-        self.name, self.positive = name, positive
+        self.name, self.timed, self.positive = name, timed, positive
         self.values = self.formula = None
-        if callable(given):
-            self.formula = point_formula(given, name, [*NAMES[: grid.ndim], *"t" * timed], timed)
+        self.parts, self.nonlinear = (), isinstance(given, Nonlinear)
+        if isinstance(given, Summand):
+            if name not in ("source", "initial"):
+                raise TypeError(f"A Point can be a `source` or an `initial`, but not `{name}`.")
+            self.parts = tuple(
+                Spot(part, name, grid, timed)
+                if isinstance(part, Point)
+                else Field(part, name, grid, timed=timed)
+                for part in (given.parts if isinstance(given, FieldSum) else [given])
+            )
+            given = 0.0
+        if self.nonlinear:
+            if not timed or name == "alpha":
+                raise TypeError(f"`{name}` cannot be Nonlinear: only coefficients and boundary values can.")
+            names = given.names if isinstance(given, OfFields) else (None,)
+            self.formula = point_formula(given.f, name, NAMES[: grid.ndim], timed, names)
+        elif callable(given):
+            self.formula = point_formula(given, name, NAMES[: grid.ndim], timed)
         else:
             self.values = _node_values(given, name, grid.shape)
-        self.zero = self.formula is None and is_zero(self.values)
+        self.zero = self.formula is None and is_zero(self.values) and not self.parts
         if self.formula is None and not is_traced(self.values):
             # An array may be zero on nodes that turn out not to be used, so its sign is checked later.
             signed = self.values.size == 1 or not np.isfinite(self.values).all()
             require(*[self.check(self.values)] * signed)
 
     def varies_along(self, axis: int) -> bool:
-        return self.formula.reads(axis) if self.formula else self.values.shape[axis] > 1
+        return self.nonlinear or (self.formula.reads(axis) if self.formula else self.values.shape[axis] > 1)
 
     def check(self, values: Any, time: Any = None) -> Check:
-        good = (values > 0 if self.positive else values > -np.inf) & (values < np.inf)
-        need = "positive and finite" if self.positive else "finite"
+        least, need = (0, "positive and finite") if self.positive else (-np.inf, "finite")
+        if self.positive and self.nonlinear:
+            least, need = (
+                -1e-3 * jnp.max(abs(values)) - np.finfo(values.dtype).tiny,
+                "finite and not negative",
+            )
+        good = (values > least) & (values < np.inf)
         message = f"`{self.name}` must be {need} everywhere on the grid, but is not"
         if self.formula is None and (values.size == 1 or not is_traced(values)):
             return Check.each(good, message + ": it holds {value}. Correct or fill in those values.", values)
         if self.formula is None or time is None:
             return Check(everywhere(good), message + ". Look for NaN and wrong signs in it.")
         return Check(everywhere(good), message + " at t = {value}. Look for NaN and wrong signs in it.", time)
+
+
+def fields_in(tree: Any) -> list[Field]:
+    """Every `Field` in a pytree, with those that are parts of others."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Field))
+    return [found for leaf in leaves if isinstance(leaf, Field) for found in (leaf, *fields_in(leaf.parts))]
 
 
 def per_axis(given: Any, name: str, grid: Grid, positive: bool = False) -> tuple[Field, ...]:
@@ -68,43 +123,13 @@ def per_axis(given: Any, name: str, grid: Grid, positive: bool = False) -> tuple
     return tuple(Field(part, name, grid, positive=positive) for part in given)
 
 
-def point_formula(
-    function: Callable[..., Any], name: str, arguments: list[str], timed: bool = True
-) -> Traced:
-    """`function` traced on numbers. The result always takes the time last, whether or not it uses it."""
-    call = f"`{name}` is called as f({', '.join(arguments)}), with one number for each"
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError as error:
-        raise TypeError(f"{call}, but does not take those arguments: {error}.") from None
-    except ValueError:
-        pass  # a built-in without a signature
-
-    def scalar(*point: Array) -> Array:
-        result = function(*point[: len(arguments)])
-        value = jnp.asarray(as_real(result, name))
-        if value.size != 1:
-            raise ValueError(
-                f"{call}, and must return one number, not shape {value.shape}. "
-                "Where each axis has its own field, give a tuple of functions."
-            )
-        return value.reshape(())
-
-    try:
-        return trace(scalar, *[jax.ShapeDtypeStruct((), float_type())] * (len(arguments) + (not timed)))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        advice = "Write it with jax.numpy: jnp.sin for np.sin or math.sin, and jnp.where for `if`."
-        raise TypeError(f"JAX cannot trace `{name}`. {advice}") from error
-    except TypeError as error:
-        raise TypeError(f"{call}, which failed: {error}") from error
-
-
-def evaluate(formula: Traced, arguments: Sequence[Any]) -> Array:
-    """A formula on arguments that broadcast. What depends on one axis is computed once per line."""
-    rank = max(map(np.ndim, arguments))
-    read = [jnp.asarray(x if formula.reads(k) else 0, float_type()) for k, x in enumerate(arguments)]
-    values = jnp.vectorize(lambda *point: formula(*point))(*read)
-    return values.reshape((1,) * (rank - values.ndim) + values.shape)
+_SERIES = "A series in time is a function, such as lambda x, t: jnp.interp(t, times, values)."
+_OTHERWISE = {
+    "alpha": "To run over several orders, use jax.vmap.",
+    "initial": "",
+    "initial_velocity": "",
+    "capacity": "",
+}
 
 
 def _node_values(given: Any, name: str, shape: tuple[int, ...]) -> Any:
@@ -114,6 +139,7 @@ def _node_values(given: Any, name: str, shape: tuple[int, ...]) -> Any:
     if values.ndim != len(shape) or any(m not in (1, n) for m, n in zip(values.shape, shape, strict=True)):
         raise ValueError(
             f"`{name}` has shape {values.shape}, but the grid's nodes have shape {shape}. Give a number, "
-            "a function, or one value per node, boundary nodes included, indexed [ix, iy, iz]."
+            "a function, or one value per node, boundary nodes included, indexed [ix, iy, iz]. "
+            + _OTHERWISE.get(name, _SERIES)
         )
     return values

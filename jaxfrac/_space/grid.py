@@ -1,7 +1,6 @@
 """The tensor grid, and what can be read off values at its nodes."""
 
-import itertools
-import math
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._base.arrays import along, as_count, as_real, float_type, is_traced, within
-from .._base.checks import Check, enforce, float64_advice, judge
+from .._base.arrays import (
+    along,
+    as_count,
+    as_real,
+    float64_advice,
+    float_type,
+    is_traced,
+    refuse_mask,
+    within,
+)
+from .._base.checks import Check, enforce, judge
+from .._base.promotion import standard_promotion
 from .axis import NAMES, Axis
+from .interpolation import Shares, combine
+from .stretching import open_nodes, reach
 
 GEOMETRIES = {"cartesian": 3, "cylindrical": 2, "spherical": 1}  # with the most axes that each can have
 
@@ -25,30 +36,40 @@ class Grid:
     Values live on the nodes, boundary nodes included, and are indexed `[ix, iy, iz]`. In a "cylindrical"
     grid x is the radius and y, if there is one, the axis; a "spherical" grid has the radius alone.
     A grid is static: it can be an argument of a jitted function, but cannot be traced.
+
+    A bound may be infinite if `scale`, one number or one per axis, gives the distance within which things
+    are read: from the finite bound, or else from 0. Over half of the cells lie within it, and the rest
+    stretch to a million times as far. A radius that starts above 0 is then spaced in its logarithm.
     """
 
     def __init__(
-        self, bounds: Sequence[Sequence[float]], cells: Sequence[int] | int, geometry: str = "cartesian"
+        self,
+        bounds: Sequence[Sequence[float]],
+        cells: Sequence[int] | int,
+        geometry: str = "cartesian",
+        scale: Sequence[float] | float | None = None,
     ) -> None:
         ends = _static(bounds, "bounds")
         ends = ends[None] if ends.shape == (2,) else ends
-        if (
-            ends.ndim != 2
-            or ends.shape[1] != 2
-            or not (np.isfinite(ends).all() and (np.diff(ends) > 0).all())
-        ):
-            raise ValueError(
-                f"`bounds` must hold one finite (low, high) per axis, low first, not {bounds!r}."
-            )
+        if ends.ndim != 2 or ends.shape[1] != 2 or not (ends[:, 0] < ends[:, 1]).all():
+            raise ValueError(f"`bounds` must hold one (low, high) per axis, low first, not {bounds!r}.")
         counts: Any = cells if isinstance(cells, Sequence) or np.ndim(cells) else [cells] * len(ends)
         if len(counts) != len(ends):
             raise ValueError(
                 f"`cells` has {len(counts)} entries but `bounds` has {len(ends)}: give one per axis."
             )
         counts = [as_count(count, "cells", 2) for count in counts]
-        self._fill(
-            [np.linspace(a, b, count + 1) for (a, b), count in zip(ends, counts, strict=True)], geometry
-        )
+        scales = _scales(scale, ends)
+        if geometry != "cartesian":
+            _check_radius(ends[0, 0], geometry)
+        nodes = [
+            np.linspace(low, high, count + 1)
+            if size is None
+            else open_nodes(low, high, count, size, is_radius=k == 0 and geometry != "cartesian")
+            for k, ((low, high), count, size) in enumerate(zip(ends, counts, scales, strict=True))
+        ]
+        self._fill(nodes, geometry)
+        self._bounds, self._scales = tuple(map(tuple, ends.tolist())), scales
 
     @classmethod
     def from_nodes(cls, *nodes: ArrayLike, geometry: str = "cartesian") -> "Grid":
@@ -73,10 +94,12 @@ class Grid:
     def ndim(self) -> int:
         return len(self._nodes)
 
+    @standard_promotion
     def integrate(self, values: ArrayLike) -> Array:
         """The integral of node values over the true volume, along the trailing axes."""
         return integrate(self, self._node_values(values))
 
+    @standard_promotion
     def interpolate(self, values: ArrayLike, *point: ArrayLike) -> Array:
         """Node values interpolated linearly to points, given as one coordinate per axis that broadcast."""
         field = self._node_values(values)
@@ -85,7 +108,15 @@ class Grid:
             raise ValueError(
                 f"`values` must have the grid's shape {self.shape}. For several fields use jax.vmap."
             )
-        return enforce(interpolate(field, self._nodes, coordinates), judge(checks))
+        return enforce(_interpolate(field, self, coordinates), judge(checks))
+
+    @property
+    def _reach(self) -> list[tuple[float, float]]:
+        return [reach(*ends, size) for ends, size in zip(self._bounds, self._scales, strict=True)]
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self._geometry, self._bounds, self._scales, self._points, *self._bytes
 
     def _node_values(self, values: ArrayLike) -> Array:
         field = as_real(values, "values")
@@ -110,12 +141,13 @@ class Grid:
                     f"The {name} `nodes` are too close to tell apart. Shift them.{float64_advice()}"
                 )
             line.flags.writeable = False
-        if geometry != "cartesian" and nodes[0][0] < 0:
-            raise ValueError(
-                f"x is the radius of a {geometry} grid, so it cannot be negative: {nodes[0][0]:g}."
-            )
+        if geometry != "cartesian":
+            _check_radius(nodes[0][0], geometry)
         self._nodes, self._geometry = tuple(nodes), geometry
-        self._key = geometry, *(line.tobytes() for line in nodes)
+        self._bytes = tuple(line.tobytes() for line in nodes)
+        self._bounds = tuple((float(line[0]), float(line[-1])) for line in nodes)
+        self._scales: tuple[float | None, ...] = (None,) * len(nodes)
+        self._points = 2  # per axis, that an interpolation goes through
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key == other._key
@@ -124,17 +156,37 @@ class Grid:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        bounds = [(float(line[0]), float(line[-1])) for line in self._nodes]
-        return (
-            f"Grid(bounds={bounds}, cells={[size - 1 for size in self.shape]}, geometry={self._geometry!r})"
-        )
+        cells, scale = [size - 1 for size in self.shape], f", scale={list(self._scales)}" * any(self._scales)
+        return f"Grid(bounds={list(self._bounds)}, cells={cells}, geometry={self._geometry!r}{scale})"
 
 
 def axes_of(grid: Grid) -> tuple[Axis, ...]:
     curvature = list(GEOMETRIES).index(grid.geometry)
     return tuple(
-        Axis(line, 0, len(line), curvature=curvature * (k == 0)) for k, line in enumerate(grid.nodes)
+        Axis(line, 0, len(line), curvature=curvature * (k == 0), reach=grid._reach[k])
+        for k, line in enumerate(grid.nodes)
     )
+
+
+def is_open(grid: Grid, axis: int, end: int) -> bool:
+    return bool(np.isinf(grid._bounds[axis][end]))
+
+
+def halved(grid: Grid) -> Grid:
+    """The grid with every cell cut in two."""
+    cells = [2 * (size - 1) for size in grid.shape]
+    finer = Grid(grid._bounds, cells, grid.geometry, grid._scales if any(grid._scales) else None)  # type: ignore[arg-type]
+    if any(grid._scales) or all(axis.is_uniform for axis in axes_of(grid)):
+        return finer
+    lines = [np.interp(np.arange(2 * len(line) - 1) / 2, np.arange(len(line)), line) for line in grid.nodes]
+    return Grid.from_nodes(*lines, geometry=grid.geometry)
+
+
+def with_cubics(grid: Grid) -> Grid:
+    """The same grid, on which interpolation is cubic and so adds no erratic error of second order."""
+    grid = copy.copy(grid)
+    grid._points = 4
+    return grid
 
 
 def integrate(grid: Grid, values: Array) -> Array:
@@ -159,21 +211,13 @@ def locate(grid: Grid, point: Sequence[Any]) -> tuple[list[Any], list[Check]]:
     return coordinates, checks
 
 
+def shares_at(grid: Grid, coordinates: Sequence[Array]) -> list[Shares]:
+    return [Shares.at(line, x, grid._points) for line, x in zip(grid.nodes, coordinates, strict=True)]
+
+
 @jax.jit
-def interpolate(values: Array, lines: Sequence[Any], coordinates: Sequence[Array]) -> Array:
-    """Multilinear interpolation. A line of None marks a coordinate that is an index already."""
-    options: list[list[tuple[Array, Any]]] = []
-    shape = jnp.broadcast_shapes(*(x.shape for x in coordinates))
-    for line, x in zip(lines, (jnp.broadcast_to(x, shape) for x in coordinates), strict=True):
-        if line is None:
-            options.append([(x, 1.0)])
-            continue
-        cell = jnp.clip(jnp.searchsorted(line, x, side="right") - 1, 0, len(line) - 2)
-        fraction = (x - line[cell]) / (line[cell + 1] - line[cell])
-        options.append([(cell, 1 - fraction), (cell + 1, fraction)])
-    corners = [tuple(zip(*corner, strict=True)) for corner in itertools.product(*options)]
-    indices = tuple(map(jnp.stack, zip(*(index for index, _ in corners), strict=True)))
-    return (jnp.stack([math.prod(shares) for _, shares in corners]) * values[indices]).sum(0)
+def _interpolate(values: Array, grid: Grid, coordinates: Sequence[Array]) -> Array:
+    return combine(values, shares_at(grid, jnp.broadcast_arrays(*coordinates)))
 
 
 def spread(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
@@ -181,7 +225,31 @@ def spread(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
     return along(values[:1] if (values == values[0]).all() else values, axis, ndim).astype(float_type())
 
 
+def _scales(scale: Any, ends: np.ndarray) -> tuple[float | None, ...]:
+    """The scale of each axis, or None where both of its bounds are finite."""
+    unbounded = np.isinf(ends).any(1)
+    if unbounded.any() == (scale is None):
+        raise ValueError(
+            "`bounds` must be finite unless `scale` is given, the distance within which things are read; "
+            "and `scale` has a meaning only with an infinite bound."
+        )
+    sizes = np.atleast_1d(_static(scale, "scale"))
+    if sizes.shape in ((1,), (len(ends),)):
+        sizes = np.broadcast_to(sizes, len(ends))
+        if ((sizes > 0) & (sizes < np.inf))[unbounded].all():
+            return tuple(
+                float(size) if is_used else None for size, is_used in zip(sizes, unbounded, strict=True)
+            )
+    raise ValueError(f"`scale` must be a positive, finite distance, or one per axis, not {scale!r}.")
+
+
+def _check_radius(low: float, geometry: str) -> None:
+    if low < 0 and geometry in GEOMETRIES:
+        raise ValueError(f"x is the radius of a {geometry} grid, so it cannot be negative: {low:g}.")
+
+
 def _static(values: Any, name: str) -> np.ndarray:
+    refuse_mask(values, name)
     if is_traced(values):
         raise TypeError(
             f"A grid is static, so its `{name}` cannot be traced. Build it from Python or NumPy numbers; "

@@ -8,15 +8,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.arrays import along, as_real, as_scalar, cut
+from .._base.promotion import standard_promotion
 from .grid import Grid, axes_of
 
 
+@standard_promotion
 def smoothness(values: ArrayLike, grid: Grid) -> Array:
     """`∫ |grad f|²` for node values of f. As a penalty it favours smooth fields."""
     squares, volumes = _cells(values, grid)
     return jnp.sum(squares * volumes)
 
 
+@standard_promotion
 def total_variation(values: ArrayLike, grid: Grid, rounding: ArrayLike = 1e-3) -> Array:
     """`∫ |grad f|` for node values of f. As a penalty it favours fields with flat zones and sharp edges.
 

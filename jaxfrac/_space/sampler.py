@@ -1,17 +1,19 @@
 """Reading fields at the nodes and faces of a box of the grid, at one time."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .._base.arrays import along, cut, float_type, pad, quotient
+from .._base.arrays import along, cut, float_type, negligible, pad, quotient, within
 from .._base.checks import Check
 from .axis import Axis
-from .fields import Field, evaluate
+from .fields import Field, Spot
+from .formulas import UNDERSHOOT, evaluate_on
 from .grid import spread
 
 Checks = dict[int, Check]  # one for each field, on its first sample
@@ -28,6 +30,7 @@ class Sampler:
     axes: tuple[Axis, ...]
     time: Any = None
     checks: Checks | None = None
+    state: tuple[Array, ...] = ()  # every field of the solution on the whole grid, for what is `Nonlinear`
 
     @property
     def ndim(self) -> int:
@@ -50,8 +53,10 @@ class Sampler:
 
     def nodes(self, field: Field) -> Array:
         if field.formula:
-            return self._checked(field, self._formula(field, self.points))
-        return self._checked(field, self.crop(field.values))
+            state = [self.crop(u) for u in self.state if field.nonlinear]
+            return self._checked(field, self._formula(field, self.points, state))
+        parts = (self.nodes(part) if isinstance(part, Field) else self._spot(part) for part in field.parts)
+        return sum(parts, self._checked(field, self.crop(field.values)))
 
     def faces(self, field: Field, axis: int, unwrapped: bool = False) -> Array:
         """Values on the faces across one axis. `unwrapped` keeps a periodic first face beside its node."""
@@ -60,7 +65,7 @@ class Sampler:
         line, points = self.axes[axis], self.points
         faces = np.append(line.nodes[0] - line.widths[0] / 2, line.faces[1:]) if unwrapped else line.faces
         points[axis] = along(faces, axis, self.ndim)
-        return self._checked(field, self._formula(field, points))
+        return self._checked(field, self._formula(field, points, self._between(field, axis)))
 
     def conductance(self, field: Field, axis: int) -> Array:
         """A diffusivity on the faces: in series from node to node, and in parallel over each face.
@@ -76,7 +81,8 @@ class Sampler:
             points.append((line.quarters if k == axis else np.stack([above[:-1], below[1:]])).reshape(shape))
             if k != axis and field.varies_along(k):
                 shares = shares * jnp.asarray((line.halves / line.volumes).reshape(shape), float_type())
-        values = self._checked(field, self._formula(field, points))
+        state = [u.reshape((1,) * ndim + u.shape) for u in self._between(field, axis)]
+        values = self._checked(field, self._formula(field, points, state))
         series = jnp.expand_dims(_harmonic(jnp.moveaxis(values, axis, 0)), axis)
         return (series * shares).sum(range(ndim))
 
@@ -113,14 +119,42 @@ class Sampler:
             flanks.append(flank)
         return jnp.stack(flanks)
 
-    def _formula(self, field: Field, points: list[Any]) -> Array:
+    def _between(self, field: Field, axis: int) -> list[Array]:
+        return [self.flanks(u, axis).mean(0) for u in self.state if field.nonlinear]
+
+    def _formula(self, field: Field, points: list[Any], state: Sequence[Array] = ()) -> Array:
         assert field.formula is not None
-        return evaluate(field.formula, [*points, 0 if self.time is None else self.time])
+        return evaluate_on(field.formula, [*points, 0 if self.time is None else self.time], state)
+
+    def _spot(self, spot: Spot) -> Array:
+        density = spot.amount(jnp.asarray(self.time, float_type())) if callable(spot.amount) else spot.amount
+        good = jnp.isfinite(density)
+        for k, (axis, x) in enumerate(zip(self.axes, spot.place, strict=True)):
+            good &= within(x, float(axis.line[0]), float(axis.line[-1]))
+            density = density * along(_hats(axis, x) / axis.volumes.astype(float_type()), k, self.ndim)
+        if self.checks is not None:
+            self.checks[id(spot)] = Check(
+                good, f"`amount` of {spot.name} must be finite, and `at` inside the grid."
+            )
+        return jnp.where(good, density, jnp.nan)
 
     def _checked(self, field: Field, values: Array) -> Array:
         if self.checks is not None and id(field) not in self.checks:
             self.checks[id(field)] = field.check(values, self.time)
+        if field.positive and field.nonlinear:
+            least = -UNDERSHOOT * lax.stop_gradient(abs(values)).max()
+            return jnp.where(values < least, jnp.nan, jnp.where(values <= negligible(), negligible(), values))
         return jnp.where(values > 0, values, jnp.nan) if field.positive else values
+
+
+def _hats(axis: Axis, x: Array) -> Array:
+    """Each node's share of a point. On a node its derivative is the mean of those on either side."""
+    line, gaps = axis.line.astype(float_type()), np.diff(axis.line.astype(float_type()))
+    rising = jnp.concatenate([jnp.full(1, 2.0), (x - line[:-1]) / gaps])
+    falling = jnp.concatenate([(line[1:] - x) / gaps, jnp.full(1, 2.0)])
+    shares = jnp.maximum(jnp.minimum(rising, falling), 0)
+    shares /= shares.sum()
+    return (shares.at[0].add(shares[-1]) if axis.periodic else shares)[axis.start : axis.stop]
 
 
 def _harmonic(pair: Array) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import along, cut, quotient
-from .boundaries import Dirichlet, Flux, Periodic, Side, Sides
+from .._base.arrays import along, bernoulli, cut, quotient
+from .boundaries import Dirichlet, Flux, Neumann, Periodic, Robin, Side, Sides
 from .fields import Field, per_axis
 from .grid import Grid
-from .operator import AxisWeights, Discrete, Operator
+from .operator import AxisWeights, Discrete, Operator, temper_flow
 from .sampler import ABOVE, BELOW, Sampler
 
 
@@ -64,56 +64,36 @@ class _Volumes(Discrete):
             upper=through(exchange, ABOVE, inner),
             own=through(velocity, ABOVE, carries) - through(velocity, BELOW, carries),
             gains=(through(low, BELOW), through(high, ABOVE)),
-            peclet=None if self.upwind or self.velocity[axis].zero else abs(peclet).max(),
+            peclet=peclet,
         )
 
     def sink(self, sample: Sampler) -> Array:
         return sample.nodes(self.decay)
 
-    def scale(self, sample: Sampler) -> Array:
-        return jnp.ones((1,) * sample.ndim)
+    def fluxes(self, sample: Sampler, axis: int, sides: tuple[Side, Side], u: Array) -> Array:
+        diffusivity, velocity, exchange, _ = self._faces(sample, axis)
+        below, above = sample.flanks(u, axis)
+        flux, count = exchange * (below - above) + velocity * below, len(sample.axes[axis].widths)
+        for side in sides:
+            plane = sample.side(axis, side.end)
+            inflow = 0.0 if side.kind in (Dirichlet, Periodic) else plane.nodes(side.value)
+            if side.kind in (Neumann, Robin):
+                slope = inflow - plane.nodes(side.coefficient) * below
+                inflow = diffusivity * slope - side.outward * velocity * below
+            here = along(np.arange(count) == side.end * (count - 1), axis, sample.ndim)
+            flux = jnp.where(here, -side.outward * inflow, flux)
+        return flux
 
-    def inflow(self, sample: Sampler, side: Side, u: Array) -> Array:
-        axis, line = side.axis, sample.axes[side.axis]
-        if side.kind in (Dirichlet, Periodic):
-            # Extrapolated from up to three faces. Those beside a Dirichlet node are left out: it holds g(tₙ)
-            # while its neighbour saw g(t_{n−θ}), and dividing that mismatch by h would cost an order.
-            skip = int(side.kind is Dirichlet and len(line.line) > 5)
-            count, last = min(2, len(line.line) - 2), len(line.line) - 1
-            start = last - skip - count if side.end else 1 + skip
-            strip = sample.window(axis, start, start + count)
-            _, velocity, exchange, _ = self._faces(strip, axis)
-            below, above = strip.flanks(u, axis)
-            near = strip.axes[axis]
-            distances = (near.faces - line.line[-side.end]) / near.widths[0]
-            shares = np.linalg.inv(np.vander(distances))[-1] * near.areas
-            density = -side.outward * (exchange * (below - above) + velocity * below)
-        else:
-            strip = sample.side(axis, side.end)
-            shares, density = strip.axes[axis].areas[[-side.end]], strip.nodes(side.value)
-            if side.kind is not Flux:
-                face = slice(side.end, side.end + 1)
-                diffusivity, velocity = (cut(values, axis, face) for values in self._faces(strip, axis)[:2])
-                slope = density - strip.nodes(side.coefficient) * strip.crop(u)
-                density = diffusivity * slope - side.outward * velocity * strip.crop(u)
-        for k, other in enumerate(sample.axes):
-            density = density * along(shares if k == axis else other.volumes, k, sample.ndim).astype(u.dtype)
-        return density.sum()
-
-    def _faces(self, sample: Sampler, axis: int) -> tuple[Array, Array, Array, Array]:
-        """Diffusivity, velocity, exchange and Péclet number on the faces across one axis."""
+    def _faces(self, sample: Sampler, axis: int) -> tuple[Array, Array, Array, Array | None]:
+        """Diffusivity, velocity and exchange on the faces across one axis, and the Péclet number to fear."""
         line = sample.axes[axis]
         diffusivity = sample.conductance(self.diffusivity[axis], axis)
         velocity = sample.faces(self.velocity[axis], axis)
-        peclet = quotient(velocity, diffusivity) * sample.spread(line.widths, axis)
         exchange = diffusivity * sample.spread(line.inverse_widths, axis)
-        exchange = exchange * _bernoulli(peclet) if self.upwind else exchange - velocity / 2
-        return diffusivity, velocity, exchange, peclet
-
-
-def _bernoulli(x: Array) -> Array:
-    """`x / (exp(x) − 1)`, without overflow and with good derivatives at zero."""
-    small = abs(x) < 0.01
-    size, near = jnp.where(small, 1, abs(x)), jnp.where(small, x, 0)
-    downwind = size * jnp.exp(-size) / -jnp.expm1(-size)
-    return jnp.where(small, 1 - near / 2 + near**2 / 12 - near**4 / 720, downwind + jnp.maximum(-x, 0))
+        if self.velocity[axis].zero:
+            return diffusivity, velocity, exchange, None
+        peclet = quotient(velocity, diffusivity) * sample.spread(line.widths, axis)
+        if self.upwind:
+            return diffusivity, velocity, exchange * bernoulli(peclet), None
+        factor, largest = temper_flow(peclet, along(line.is_far(line.faces), axis, sample.ndim))
+        return diffusivity, velocity, exchange * factor - velocity / 2, largest

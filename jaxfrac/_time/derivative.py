@@ -6,8 +6,9 @@ import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._base.arrays import as_scalar, is_traced
+from .._base.arrays import as_real, as_scalar, is_traced
 from .._base.checks import Check, require
+from .._base.promotion import standard_promotion
 
 
 class Derivative(eqx.Module):
@@ -26,6 +27,7 @@ class Derivative(eqx.Module):
         """Lets the built-in `sum` start from zero."""
         return self if not is_traced(other) and other == 0 else NotImplemented
 
+    @standard_promotion
     def __mul__(self, factor: ArrayLike) -> "Sum":
         if callable(factor) or np.ndim(factor):
             raise ValueError("Multiply a Caputo term by one number; give a field as its `capacity`.")
@@ -39,17 +41,24 @@ class Caputo(Derivative):
     """`capacity(x) ∫ exp(−tempering (t − s)) (t − s)^(−α) / Γ(1 − α) u′(s) ds`, from the first time on.
 
     `alpha` lies in (0, 1], where 1 is the classical derivative. If the problem has an `initial_velocity`
-    it may reach 2, and is then the Caputo derivative of that order. `capacity` is a field without `t`.
+    it may reach 2; a term above 1 acts on `u′` with its order less one. A field as `alpha` is a variable
+    order in (0, 1], taken at the present time. `capacity` is a field without `t`.
     Terms scale and add: `Caputo(1.0) + 0.4 * Caputo(0.6)`. Every number may be traced.
     """
 
-    alpha: ArrayLike
+    alpha: Any
     tempering: ArrayLike = 0.0
     capacity: Any = 1.0
 
     def __check_init__(self) -> None:
-        alpha, tempering = as_scalar(self.alpha, "alpha"), as_scalar(self.tempering, "tempering")
-        require(order_check(alpha, wave=True), tempering_check(tempering))
+        require(tempering_check(as_scalar(self.tempering, "tempering")))
+        if not is_variable(self.alpha):
+            require(order_check(as_scalar(self.alpha, "alpha"), wave=True))
+        elif not callable(self.alpha):
+            orders = as_real(self.alpha, "alpha")
+            if orders.size == 0 or 2 in orders.shape:  # which no grid has
+                as_scalar(orders, "alpha")
+            require(variable_order_check(orders))
 
     @property
     def terms(self) -> tuple[tuple[Any, "Caputo"], ...]:
@@ -64,10 +73,19 @@ class Sum(Derivative):
         return self.parts
 
 
+def is_variable(alpha: Any) -> bool:
+    return callable(alpha) or as_real(alpha, "alpha").ndim > 0
+
+
+def variable_order_check(orders: Any) -> Check:
+    message = "A variable `alpha` must stay within (0, 1], but reaches {value}. Bound it, as with a sigmoid."
+    return Check.each((orders > 0) & (orders <= 1), message, orders)
+
+
 def order_check(alpha: Any, wave: bool) -> Check:
     message = (
         "`alpha` must lie in (0, 1] for sub-diffusion, not {value}. For a wave, with `alpha` in (1, 2], "
-        "give the Problem an `initial_velocity`; zero will do."
+        "give an `initial_velocity`; zero will do."
     )
     if wave:
         message = "`alpha` must lie in (0, 1] for sub-diffusion or (1, 2] for a wave, not {value}."

@@ -9,10 +9,21 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_count, as_real, as_scalar, epsilon, is_traced
-from .._base.checks import Check, float64_advice, require
+from .._base.arrays import (
+    as_count,
+    as_real,
+    as_scalar,
+    epsilon,
+    float64_advice,
+    is_traced,
+    negligible,
+    within,
+)
+from .._base.checks import Check, require
+from .._base.promotion import standard_promotion
 
 
+@standard_promotion
 def graded_mesh(
     T: ArrayLike, steps: int, grading: ArrayLike, restarts: Sequence[ArrayLike] | ArrayLike = ()
 ) -> Float[Array, " steps+1"]:
@@ -56,6 +67,36 @@ def as_mesh(ts: Any) -> Any:
         )
     require(mesh_check(times))
     return times
+
+
+def just_before(time: Array) -> Array:
+    """Where data are read at the end of a step, so that a jump there belongs to the next."""
+    return time - _margin(time)
+
+
+def just_after(time: Array) -> Array:
+    return time + _margin(time)
+
+
+def _margin(time: Array) -> Array:
+    return 2 * epsilon() * abs(jax.lax.stop_gradient(time)) + negligible()
+
+
+def saves_check(times: Any, ts: Any) -> Check:
+    message = "`save_at` holds {value}, which is outside the mesh `ts`. Drop it, or extend the mesh."
+    return Check.each(within(times, ts[0], ts[-1]), message, times)
+
+
+def as_saves(save_at: Any, ts: Any) -> Any:
+    """The times to keep, or None if they are `ts` itself."""
+    if save_at is None:
+        return None
+    times = as_real(save_at, "save_at")
+    if times.ndim > 1:
+        raise ValueError(f"`save_at` must be a list of times, not an array of shape {times.shape}.")
+    times = times.reshape(-1)
+    require(saves_check(times, ts))
+    return None if not is_traced((times, ts)) and np.array_equal(times, ts) else times
 
 
 def mesh_check(ts: Any) -> Check:

@@ -1,0 +1,75 @@
+"""A key that is the same for two traces of one function, and differs if they could compute differently."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .arrays import is_traced
+
+
+def fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """A custom derivative, such as `relu` has, is a new closure in each trace. It is known by what it does."""
+    rules: list[Any] = []
+    key = _program(jaxpr, rules)
+    if not rules:
+        return key
+
+    def gradient(*args: Any) -> Any:
+        def floats(*args: Any) -> list[Any]:
+            results = jax.core.eval_jaxpr(jaxpr, [], *args)
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        results, pull = jax.vjp(floats, *args)
+        return [slope for slope in pull(results) if slope.dtype != jax.dtypes.float0]
+
+    try:
+        shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars)
+        return key, _value(jax.make_jaxpr(gradient)(*shapes), [])
+    except Exception:  # it has no gradient to compare, so it equals only itself
+        return key, object()
+
+
+def _program(jaxpr: Jaxpr, rules: list[Any]) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    names = {var: number for number, var in enumerate(inputs)}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return names.setdefault(atom, len(names))
+
+    def equation(eqn: Any) -> Hashable:
+        params = dict(eqn.params)
+        if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            rules.append(eqn)
+            params = {
+                key: value for key, value in params.items() if isinstance(value, Jaxpr | ClosedJaxpr | int)
+            }
+        settings = tuple((key, _value(value, rules)) for key, value in params.items())
+        return eqn.primitive, settings, tuple(map(name, [*eqn.invars, *eqn.outvars]))
+
+    return (
+        tuple(var.aval for var in inputs),
+        tuple(map(equation, jaxpr.eqns)),
+        tuple(map(name, jaxpr.outvars)),
+    )
+
+
+def _bytes(constant: Any) -> Hashable:
+    is_opaque = is_traced(constant) or jnp.issubdtype(jnp.result_type(constant), jax.dtypes.extended)
+    return object() if is_opaque else np.asarray(constant).tobytes()
+
+
+def _value(value: Any, rules: list[Any]) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        constants = tuple(_bytes(x) for x in value.consts)
+        return _program(value.jaxpr, rules), constants
+    if isinstance(value, Jaxpr):
+        return _program(value, rules)
+    if isinstance(value, tuple | list):
+        return tuple(_value(part, rules) for part in value)
+    return value

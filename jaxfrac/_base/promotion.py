@@ -1,0 +1,20 @@
+"""Our formulas broadcast and mix types as NumPy does, whatever the user's own program asks of JAX."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For every way in: the public functions, and the rules that JAX calls after they have returned."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return wrapped

@@ -1,0 +1,31 @@
+"""A preconditioner for a large Jacobian that is known only by its products."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import neighbour
+from .krylov import Map, Preconditioner
+from .tridiagonal import Tridiagonal, transposed
+
+
+def preconditioner(jacobian: Map, shift: Array, transpose: bool) -> Preconditioner:
+    """Of `shift − jacobian`, from the three diagonals that three products reveal if there are no others.
+
+    That is exact for independent entries and for a chain of neighbours. A fourth product tests the guess, and
+    if it explains little only the shift is kept.
+    """
+    places = np.arange(len(shift))
+    trial = np.random.default_rng(0).choice([-1.0, 1.0], len(shift))
+    probes = jnp.asarray(np.vstack([places % 3 == np.arange(3)[:, None], trial]), shift.dtype)
+    *products, expected = jnp.nan_to_num(jax.vmap(jacobian)(probes), posinf=0, neginf=0)
+    lower, diagonal, upper = (
+        jnp.select([(places + k) % 3 == c for c in range(3)], products) for k in (-1, 0, 1)
+    )
+    guessed = lower * neighbour(probes[3], 0, -1) + diagonal * probes[3] + upper * neighbour(probes[3], 0, 1)
+    explains = abs(guessed - expected).sum() < 0.25 * abs(expected).sum()
+    lower, diagonal, upper = (jnp.where(explains, part, 0) for part in (lower, diagonal, upper))
+    solve = Tridiagonal(lower, upper, shift - lower - diagonal - upper, periodic=False).solve
+    sweep, unit = transposed(solve) if transpose else solve, shift.max()
+    return Preconditioner(lambda rhs: unit * sweep(rhs), unit, shift.dtype, window=16)

@@ -1,0 +1,166 @@
+"""One field or a system of them on a grid, as a stack on the smallest box that holds all their unknowns."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import along, as_scalar, float_type
+from .._base.checks import Check, naming
+from .._base.sharding import Partition
+from .._base.stencil import Box
+from .._base.tracing import trace
+from .._linalg.solver import Settings
+from .._space.data import Nonlinear, OfFields
+from .._space.grid import Grid
+from .._space.sampler import Sampler
+from .._time.mesh import just_before
+from .discrete import Model, State
+from .dynamics import Evolving, Lag, Posed, lags_of
+from .problem import Problem, System
+from .run import Kept, boundary_checks, map_saves, side_jumps
+from .stack import FieldDynamics, Stack
+from .terms import Term, in_range
+
+
+class Group(Evolving):
+    models: tuple[Model, ...]
+    names: tuple[str, ...] | None = eqx.field(static=True)  # None for a lone problem
+    partition: Partition = eqx.field(static=True)
+
+    def __init__(self, problem: Problem | System, grid: Grid, partition: Partition) -> None:
+        self.partition = partition
+        if isinstance(problem, Problem):
+            self.models, self.names = (Model(problem, grid),), None
+        else:
+            self.names = tuple(problem.problems)
+            self.models = tuple(_member(problem, name, grid) for name in self.names)
+        self._refuse_circular_boundaries()
+
+    @property
+    def stack(self) -> Stack:
+        ends = np.array([[(axis.start, axis.stop) for axis in model.space.axes] for model in self.models])
+        origin = ends[..., 0].min(0)
+        within = tuple((ends[..., 1].max(0) - origin).tolist())
+        boxes = (Box(*map(tuple, (own.T - origin).tolist()), within) for own in ends)  # type: ignore[call-arg]
+        return Stack(self.models, tuple(boxes))
+
+    def pose(self, ts: Array, settings: Settings) -> Posed:
+        stack, models = self.stack, self.models
+        initial = lambda field: self.partition.place(
+            stack.join(
+                [
+                    model.space.unknowns(model.on_grid(field(model))) if field(model) else jnp.zeros(())
+                    for model in models
+                ]
+            )
+        )
+        start = initial(lambda model: model.initial)
+        velocity = initial(lambda model: model.velocity) if any(model.wave for model in models) else None
+        lags = [lag for number in range(len(models)) for lag in self._lags(number)]
+        return Posed(FieldDynamics(stack, start, ts[:2].mean(), settings), lags, start, velocity)
+
+    def per_entry(self, values: Any) -> Array:
+        return along(jnp.asarray(values), 0, self.models[0].space.grid.ndim + 1)
+
+    def parts_of(self, value: Any, name: str) -> Any:
+        """One number for all fields or a dict of them, as a number for each."""
+        if isinstance(value, Mapping) and self.names and set(value) != set(self.names):
+            raise ValueError(f"`{name}` must be one number, or a dict with the keys {list(self.names)}.")
+        given = [value[key] for key in self.names] if isinstance(value, Mapping) and self.names else [value]
+        return [as_scalar(part, name) for part in given]
+
+    def first(self) -> Any:
+        return self._named(tuple(self.partition.place(model.on_grid(model.initial)) for model in self.models))
+
+    def view(self, y: Array, time: Array) -> Any:
+        return self._named(tuple(map(self.partition.place, self.stack.wholes(y, just_before(time)))))
+
+    def finish(self, views: Any, times: Array, every_step: bool) -> tuple[list[Kept], list[Check]]:
+        state, kept, checks = self._unnamed(views), [], []
+        for number, (model, whole) in enumerate(zip(self.models, state, strict=True)):
+            inflows = lambda us, time, k=number: self.models[k].inflows(us[k], just_before(time), us)
+            jumps = side_jumps(model.space, whole, times, state) if every_step else {}
+            kept.append(Kept(self.partition.padded(whole), map_saves(inflows, state, times), jumps))
+            checks += self._labelled(number, boundary_checks(model.space, whole))
+        return kept, checks
+
+    def order_checks(self) -> list[Check]:
+        return [check for model in self.models for term in model.terms for check in term.checks(model.wave)]
+
+    def checks(self, time: Array, last: Array) -> list[Check]:
+        start, state = self._unnamed(self.first()), self.stack.wholes(last, time)
+        each = (self._labelled(k, model.checks(time, start, state)) for k, model in enumerate(self.models))
+        return [check for checks in each for check in checks]
+
+    def _lags(self, number: int) -> list[Lag]:
+        model, box = self.models[number], self.stack.boxes[number]
+        is_own = along(np.arange(len(self.models)) == number, 0, len(box.shape) + 1)
+
+        def posed(term: Term) -> Term:
+            order = term.alpha
+            if term.is_variable:
+                orders = lambda time: box.extend(
+                    in_range(Sampler(model.space.axes, time).nodes(term.alpha)), 1
+                )[None]
+                order = trace(orders, jax.ShapeDtypeStruct((), float_type()))
+            capacity = Sampler(model.space.axes).nodes(term.capacity)
+            return Term(term.factor, order, term.tempering, capacity, term.is_variable)
+
+        return lags_of(
+            list(map(posed, model.terms)), lambda x: jnp.where(is_own, box.extend(x, 1), 0), model.wave
+        )
+
+    def _named(self, state: State) -> Any:
+        return state[0] if self.names is None else dict(zip(self.names, state, strict=True))
+
+    def _unnamed(self, view: Any) -> State:
+        return (view,) if self.names is None else tuple(view[name] for name in self.names)
+
+    def _labelled(self, number: int, checks: list[Check]) -> list[Check]:
+        label = "" if self.names is None else _label(self.names[number])
+        return [check._replace(message=label + check.message) for check in checks]
+
+    def _refuse_circular_boundaries(self) -> None:
+        waiting = [
+            {side.name: side for side in model.space.dirichlet if side.value.nonlinear}
+            for model in self.models
+        ]
+        for name, side in (item for sides in waiting for item in sides.items()):
+            first, formula = self.models[0].space.grid.ndim + 1, side.value.formula
+            if formula and any(name in sides and formula.reads(first + k) for k, sides in enumerate(waiting)):
+                raise ValueError(
+                    f'A Nonlinear Dirichlet value on "{name}" may read only other fields, which are not set in '
+                    "that way there. Write the condition as a Nonlinear Flux, Neumann or Robin."
+                )
+
+
+def _member(system: System, name: str, grid: Grid) -> Model:
+    names, problem = tuple(system.problems), system.problems[name]
+    is_nonlinear: Callable[[Any], bool] = lambda node: isinstance(node, Nonlinear)
+    problem = jax.tree.map(
+        lambda x: OfFields(x.f, names) if is_nonlinear(x) else x, problem, is_leaf=is_nonlinear
+    )
+
+    def reaction(u: dict[str, Array], *point: Array) -> Any:
+        terms = {} if system.reaction is None else system.reaction(u, *point)
+        if not isinstance(terms, Mapping):
+            raise TypeError(
+                f"it must return a dict with keys among {list(names)}, not {type(terms).__name__}."
+            )
+        if unknown := [key for key in terms if key not in names]:
+            raise ValueError(f"`reaction` returns the key {unknown[0]!r}, but the fields are {list(names)}.")
+        own = terms.get(name, 0.0)
+        return own if problem.reaction is None else own + problem.reaction(u[name], *point)
+
+    with naming(_label(name)):
+        reacts = system.reaction is not None or problem.reaction is not None
+        return Model(problem, grid, OfFields(reaction, names) if reacts else None)
+
+
+def _label(name: str) -> str:
+    return f"In the field {name!r}: "

@@ -1,0 +1,72 @@
+"""What either march hands back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base.arrays import cut
+from .._base.checks import Check, Verdict
+from .._base.xla import everywhere
+from .._space.assembly import Space, at_end
+from .._time.mesh import just_after
+
+COARSE_GRID = (
+    "The grid is too coarse for the flow: the cell Péclet number |v| h / D reaches {value}, and above 2 the "
+    "solution can oscillate. Refine the grid, or use Transport with upwind=True."
+)
+COARSE_MESH = (
+    "The mesh `ts` is too coarse for the solution near t = {value}, so the result may be far off. Pass `rtol` "
+    "to let the solver choose its steps, or take more steps there."
+)
+
+
+class Kept(NamedTuple):
+    """One field at the saved times."""
+
+    fields: Array  # padded to divide evenly, if sharded
+    inflows: dict[str, Array]
+    jumps: dict[str, Array]  # of each Dirichlet side just after each time, if every step is kept
+
+
+class Run(NamedTuple):
+    kept: Any
+    observed: Any
+    iterations: Array
+    residuals: Array
+    steps: Array
+    rejected: Array
+    verdict: Verdict
+    warning: Verdict
+
+
+def map_saves(function: Callable[[Any, Array], Any], fields: Any, times: Array) -> Any:
+    """`function(fields, time)` at each saved time: all at once if that takes little memory."""
+    if sum(leaf.size for leaf in jax.tree.leaves(fields)) < 4_000_000:
+        return jax.vmap(function)(fields, times)
+    return jax.lax.map(jax.checkpoint(lambda row: function(*row)), (fields, times))
+
+
+def peclet_checks(peclet: Array | None) -> list[Check]:
+    return [] if peclet is None else [Check(~(peclet > 2 + 1e-5), COARSE_GRID, peclet)]
+
+
+def boundary_checks(space: Space, fields: Array) -> list[Check]:
+    if not any(side.value.formula for side in space.dirichlet):
+        return []
+    message = "A Dirichlet value in `boundary` is not finite at one of the saved times. Check its formula."
+    return [Check(everywhere(jnp.isfinite(fields)), message)]
+
+
+def side_jumps(space: Space, whole: Array, ts: Array, state: tuple[Array, ...] = ()) -> dict[str, Array]:
+    """How the Dirichlet sides jump just after each of `ts`. A corner counts with the side that sets it."""
+    after, jumps, sides = jax.vmap(space.side_values)(just_after(ts), state), {}, space.dirichlet
+    for number, side in enumerate(sides):
+        jump = after[side.name] - cut(whole, side.axis + 1, slice(-1, None) if side.end else slice(1))
+        for other in sides[number + 1 :]:
+            if other.axis != side.axis:
+                jump = jnp.where(at_end(space.grid.shape, other), 0, jump)
+        jumps[side.name] = jnp.where(jnp.isfinite(jump), jump, 0)
+    return jumps

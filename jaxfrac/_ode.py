@@ -1,0 +1,72 @@
+"""Solving an equation with no grid."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._base.promotion import standard_promotion
+from ._base.sharding import Partition
+from ._model.ode import Ode
+from ._options import Options, observer
+from ._radau.march import march
+from ._stats import Stats, conclude
+from ._time.mesh import as_mesh, as_saves
+
+
+class OdeSolution(eqx.Module):
+    """What `solve_ode` returns: `us` is shaped like `initial`, with the times `ts` along a first axis."""
+
+    ts: Array
+    us: Any
+    stats: Stats
+    observed: Any
+
+
+@standard_promotion
+def solve_ode(
+    derivative: Any,
+    rate: Callable[[Any, Array], Any],
+    initial: Any,
+    ts: ArrayLike | Sequence[Any],
+    *,
+    initial_velocity: Any = None,
+    rtol: float | None = 1e-6,
+    atol: Any = None,
+    save_at: Any = None,
+    observe: Callable[[Any, Array], Any] | None = None,
+    max_steps: int | None = None,
+    checkpoint: bool = False,
+    tolerance: float | None = None,
+    max_iterations: int = 1000,
+    progress: bool = False,
+    throw: bool = True,
+) -> OdeSolution:
+    """Solve `derivative(y) = rate(y, t)` from `initial`, any pytree of real or complex arrays.
+
+    It may be stiff, and needs no Jacobian. The options that are not listed are those of `solve`.
+
+    Args:
+        derivative: `Caputo(alpha)` or a sum, with orders in (0, 2]: one for all, or a prefix of `initial`.
+            A variable order is `alpha(t)`.
+        ts: The times on which to land: the start, any jumps in `rate`, and the end.
+        initial_velocity: A prefix of `initial`, with None where no order exceeds 1.
+        rtol: Each entry is held to this share of its own size. None steps through `ts` as given.
+        atol: One number or a prefix of `initial`. The default is `1e-6 rtol` times each entry's largest so far.
+        save_at: The times at which to keep the state, anywhere within `ts`. The default is `ts`.
+
+    Returns:
+        An object with `.ts`, `.stats`, `.observed`, and `.us`, which is shaped like `initial` with time first.
+    """
+    options = Options(rtol, atol, max_steps, tolerance, max_iterations, checkpoint, progress, throw)
+    times, model = as_mesh(ts), Ode(derivative, rate, initial, initial_velocity)
+    saves = as_saves(save_at, times)
+    plan = options.plan(times, saves, model.layout.size, options.linear("none", Partition()))
+    observe = observe and observer(observe, jax.eval_shape(Ode.first, model))
+    run = march(model, times, saves, observe, None if atol is None else model.parts_of(atol, "atol"), plan)
+    us, observed, stats = conclude(run, options.throw, None)
+    return OdeSolution(jnp.asarray(times if saves is None else saves), us, stats, observed)

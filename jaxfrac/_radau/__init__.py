@@ -1,0 +1,1 @@
+"""The march that chooses its own steps: Radau IIA on a sum of exponentials, and its adjoint."""

@@ -1,0 +1,97 @@
+"""The user's functions of one point: tracing them, and evaluating them on many."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.arrays import as_real, float_type, negligible
+from .._base.tracing import Traced, trace
+
+ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}  # what has no value below zero, or no slope at it
+UNDERSHOOT = 1e-2  # the fraction of its size by which a field may pass below zero through error alone
+
+
+def trace_user(
+    function: Callable[..., Any],
+    name: str,
+    arguments: Sequence[str],
+    caller: Callable[..., Any],
+    *examples: Any,
+) -> Traced:
+    """Traces `caller`, which passes `arguments` to `function`, and says what is wrong if that fails."""
+    call = f"`{name}` is called as f({', '.join(arguments)})"
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError as error:
+        raise TypeError(f"{call}, but does not take those arguments: {error}.") from None
+    except ValueError:
+        pass  # a built-in without a signature
+    try:
+        return trace(caller, *examples)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        advice = "Write it with jax.numpy: jnp.sin for np.sin or math.sin, and jnp.where for `if`."
+        raise TypeError(f"JAX cannot trace `{name}`. {advice}") from error
+    except (TypeError, IndexError) as error:
+        raise TypeError(f"{call}, which failed: {error}") from error
+
+
+def point_formula(
+    function: Callable[..., Any], name: str, axes: str, timed: bool, fields: Sequence[str | None] = ()
+) -> Traced:
+    """`function` as one of a number for each of `axes`, the time, and the value of each of `fields`.
+
+    The user's takes the fields first: as a number if there is one without a name, or else as a dict.
+    """
+    is_lone = tuple(fields) == (None,)
+    arguments = [*"u" * bool(fields), *axes, *"t" * timed]
+    remedy = "For several fields, use a System." if is_lone else "Where each axis has its own, give a tuple."
+
+    def scalar(*point: Array) -> Array:
+        values = point[len(axes) + 1 :]
+        state = values if is_lone or not fields else [dict(zip(fields, values, strict=True))]
+        try:
+            result = function(*state, *point[: len(axes) + timed])
+        except KeyError as error:
+            if is_lone or not fields:
+                raise
+            raise ValueError(f"`{name}` reads the key {error}, but the fields are {list(fields)}.") from error
+        except (IndexError, TypeError) as error:
+            if type(error) not in (IndexError, TypeError) or not is_lone:
+                raise
+            raise TypeError(f"{error}\nHere `u` is one number. {remedy}") from error
+        value = None if isinstance(result, dict) else jnp.asarray(as_real(result, name))
+        if value is None or value.size != 1:
+            found = "a dict" if value is None else f"shape {value.shape}"
+            raise ValueError(
+                f"`{name}` is called on one point and must return one number, not {found}. {remedy}"
+            )
+        return value.reshape(())
+
+    number = jax.ShapeDtypeStruct((), float_type())
+    return trace_user(function, name, arguments, scalar, *[number] * (len(axes) + 1 + len(fields)))
+
+
+def evaluate(formula: Traced, arguments: Sequence[Any]) -> Array:
+    """A formula on arguments that broadcast. What depends on one axis is computed once per line."""
+    rank = max(map(np.ndim, arguments))
+    read = [jnp.asarray(x if formula.reads(k) else 0, float_type()) for k, x in enumerate(arguments)]
+    values = jnp.vectorize(lambda *point: formula(*point))(*read)
+    return values.reshape((1,) * (rank - values.ndim) + values.shape)
+
+
+def evaluate_on(formula: Traced, place: Sequence[Any], state: Sequence[Array]) -> Array:
+    """A formula of the solution. Where `u**1.5` or `sqrt(u)` fails at or just below zero, it is read above."""
+    if not state or not formula.uses(ROOTS):
+        return evaluate(formula, [*place, *state])
+    fixed, frozen = lax.stop_gradient((formula, place)), lax.stop_gradient(tuple(state))
+    probe = jax.jvp(
+        lambda *us: evaluate(fixed[0], [*fixed[1], *us]), frozen, tuple(map(jnp.ones_like, frozen))
+    )
+    fails = ~jnp.isfinite(sum(probe))
+    is_edge = lambda u: (u <= 0) & (u >= -UNDERSHOOT * abs(u).max())
+    return evaluate(formula, [*place, *(jnp.where(fails & is_edge(u), negligible(), u) for u in state)])

@@ -1,0 +1,60 @@
+"""How a march went, and raising or warning if it went badly."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+from jax.sharding import Mesh
+
+from ._base.checks import Verdict, caution, enforce
+from ._model.run import Run
+
+
+class Stats(eqx.Module):
+    """How a solve went.
+
+    Attributes:
+        iterations: Of the linear solves, between each two of `ts`.
+        residuals: The largest relative residual that they left there.
+        steps: The steps taken.
+        rejected: The steps tried and thrown away.
+    """
+
+    iterations: Array
+    residuals: Array
+    steps: Array
+    rejected: Array
+    _verdict: Verdict = eqx.field(repr=False)
+    _warning: Verdict = eqx.field(repr=False)
+
+    @property
+    def status(self) -> Array:
+        """0 for success, 1 for bad input, 2 for a solve that did not converge or finish, and 3 for blow-up."""
+        return self._verdict.status
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded."""
+        return self._verdict.index == 0
+
+    @property
+    def message(self) -> str:
+        """The error that `throw=False` held back, for the first member of a batch that failed."""
+        return self._verdict.failure()[1]
+
+    @property
+    def warned(self) -> Array:
+        """Whether the grid or the mesh is too coarse."""
+        return self._warning.index > 0
+
+    @property
+    def warning(self) -> str:
+        """What is too coarse, for the first member of a batch that has a warning; empty if none has."""
+        return self._warning.failure()[1] if self.warned.any() else ""
+
+
+def conclude(run: Run, throw: bool, mesh: Mesh | None) -> tuple[Any, Any, Stats]:
+    """What was kept and observed, and the stats. No part of them can be used without passing the checks."""
+    stats = Stats(run.iterations, run.residuals, run.steps, run.rejected, run.verdict, run.warning)
+    results, tied = enforce(((run.kept, run.observed), stats if throw else None), run.verdict, throw, mesh)
+    return *caution(results, run.warning, throw, mesh), tied or stats
