@@ -5,6 +5,7 @@ from ._inverse.fit import fit
 from ._inverse.result import Fit
 from ._model.problem import Problem, System
 from ._ode import solve_ode
+from ._refine import refine
 from ._solution import Solution
 from ._solve import solve
 from ._space.boundaries import Dirichlet, Flux, Neumann, Periodic, Robin
@@ -17,7 +18,7 @@ from ._tables.columns import read_columns
 from ._time.derivative import Caputo
 from ._time.mesh import graded_mesh
 from ._time.mittag_leffler import mittag_leffler
-from ._time.sampled import caputo_derivative
+from ._time.sampled import caputo_derivative, fractional_integral, riemann_liouville_derivative
 
 __all__ = [
     "Caputo",
@@ -37,10 +38,13 @@ __all__ = [
     "Transport",
     "caputo_derivative",
     "fit",
+    "fractional_integral",
     "graded_mesh",
     "mittag_leffler",
     "plot",
     "read_columns",
+    "refine",
+    "riemann_liouville_derivative",
     "smoothness",
     "solve",
     "solve_ode",

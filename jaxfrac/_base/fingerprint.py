@@ -11,8 +11,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .arrays import is_traced
 
 
+def outline(jaxpr: Jaxpr) -> Hashable:
+    """A quick key, in which each inner program and rule equals only itself."""
+    return _program(jaxpr, None)
+
+
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """A custom derivative, such as `relu` has, is a new closure in each trace. It is known by what it does."""
+    """A custom derivative, as of `relu`, is a new closure in each trace. It is known by what it does."""
     rules: list[Any] = []
     key = _program(jaxpr, rules)
     if not rules:
@@ -33,7 +38,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
         return key, object()
 
 
-def _program(jaxpr: Jaxpr, rules: list[Any]) -> Hashable:
+def _program(jaxpr: Jaxpr, rules: list[Any] | None) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = {var: number for number, var in enumerate(inputs)}
 
@@ -44,12 +49,14 @@ def _program(jaxpr: Jaxpr, rules: list[Any]) -> Hashable:
 
     def equation(eqn: Any) -> Hashable:
         params = dict(eqn.params)
-        if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        if rules is not None and eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
             rules.append(eqn)
             params = {
                 key: value for key, value in params.items() if isinstance(value, Jaxpr | ClosedJaxpr | int)
             }
-        settings = tuple((key, _value(value, rules)) for key, value in params.items())
+        settings = tuple(
+            (key, value if rules is None else _value(value, rules)) for key, value in params.items()
+        )
         return eqn.primitive, settings, tuple(map(name, [*eqn.invars, *eqn.outvars]))
 
     return (

@@ -1,5 +1,6 @@
 """Python functions as pytrees: the program is static, and whatever it closed over is a leaf."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, subjaxprs
 
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, outline
 
 LINEAR = {
     *("add", "sub", "neg", "reduce_sum", "convert_element_type", "complex", "real", "imag"),
@@ -21,16 +22,19 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self._key: Hashable = None
 
-    @property
-    def key(self) -> Hashable:
-        if self._key is None:
-            self._key = fingerprint(self.jaxpr), self.results
-        return self._key
+    @functools.cached_property
+    def outline(self) -> Hashable:
+        return outline(self.jaxpr)
+
+    @functools.cached_property
+    def fingerprint(self) -> Hashable:
+        return fingerprint(self.jaxpr)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self.key == other.key)
+        if not isinstance(other, Program) or (hash(self), self.results) != (hash(other), other.results):
+            return False
+        return self.outline == other.outline or self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
         return hash((len(self.jaxpr.eqns), self.results))

@@ -11,18 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.arrays import as_real, as_scalar, float_type, is_traced
-from .._base.checks import PREFIX
+from .._base.arrays import as_numbers, as_scalar, float_type, is_traced
+from .._base.checks import PREFIX, Held, holding_back
 from .._base.tracing import Traced, trace
 from .parameters import Parameters
+from .readings import Readings, name_of, parts
 
 
 class Point(NamedTuple):
-    z: np.ndarray
+    """The model at some values of the parameters, in the user's units."""
+
+    values: np.ndarray
     predicted: np.ndarray
     residuals: np.ndarray  # of the readings that exist, in units of sigma
     loss: float  # the sum of their squares, plus the penalty
-    slope: np.ndarray  # the Jacobian of the residuals in z, or else the gradient of the loss
+    gradient: np.ndarray
+    slopes: np.ndarray | None  # of the prediction, if the Jacobian was asked for
+    jacobian: np.ndarray | None  # of the residuals
+    held: Held
 
 
 class Objective:
@@ -31,79 +37,95 @@ class Objective:
         model: Callable[[Any], Any],
         penalty: Callable[[Any], Any] | None,
         parameters: Parameters,
-        observed: Any,
-        sigma: Any,
-        progress: bool,
+        readings: Readings,
     ) -> None:
-        self.parameters, self.progress, self.evaluations, self.failure = parameters, progress, 0, ""
-        self.observed = np.asarray(as_real(observed, "observed"), float)
-        self.present = ~np.isnan(self.observed)
-        if np.isinf(self.observed).any() or not self.present.any():
-            raise ValueError(
-                "`observed` must hold at least one reading and no infinity. Mark missing ones as NaN."
-            )
-        self.sigma = np.asarray(as_real(1.0 if sigma is None else sigma, "sigma"), float)
-        try:
-            self.sigma = np.where(self.present, np.broadcast_to(self.sigma, self.observed.shape), 1)
-        except ValueError:
-            raise ValueError(
-                f"`sigma` must be one number or have the shape {self.observed.shape} of `observed`."
-            ) from None
-        if not ((self.sigma > 0) & (self.sigma < np.inf)).all():
-            raise ValueError("`sigma` must be positive and finite for every reading that is not missing.")
+        self.parameters, self.readings, self.evaluations, self.failure = parameters, readings, 0, ""
+        self.watch: Callable[[Point], None] = lambda point: None
+        observed = readings.observed
 
-        self._data = np.nan_to_num(self.observed), self.present / self.sigma
-
-        def outputs(values: Array) -> tuple[Array, Array]:
+        def outputs(values: Array) -> tuple[Array, Array, Held]:
             params = parameters.tree(values)
-            predicted = jnp.asarray(as_real(model(params), "model(params)"))
-            if predicted.shape != self.observed.shape:
+            with holding_back() as held:
+                predicted = jnp.asarray(as_numbers(model(params), "model(params)"))
+                extra = jnp.asarray(as_scalar(penalty(params) if penalty else 0.0, "penalty(params)"))
+            if predicted.shape != observed.shape:
                 raise ValueError(
-                    f"`model` returns shape {predicted.shape}, but `observed` has {self.observed.shape}."
+                    f"`model` returns shape {predicted.shape}, but `observed` has {observed.shape}."
                 )
-            return predicted, jnp.asarray(as_scalar(penalty(params) if penalty else 0.0, "penalty(params)"))
+            if np.iscomplexobj(predicted) and not np.iscomplexobj(observed):
+                raise TypeError(
+                    "`model` is complex but `observed` is real. Return its real part or its modulus."
+                )
+            return predicted + 0j if np.iscomplexobj(observed) else predicted, extra, held
 
         self._outputs = trace(outputs, jax.ShapeDtypeStruct(parameters.start.shape, float_type()))
         self.is_traced = is_traced(self._outputs)  # whether the model closes over a traced value
 
-    def __call__(self, z: np.ndarray, jacobian: bool) -> Point | None:
+    def __call__(self, values: np.ndarray, jacobian: bool) -> Point | None:
         """None where the model fails, with the reason in `failure`."""
-        values, self.evaluations = self.parameters.values(z), self.evaluations + 1
+        given, readings, self.evaluations = (
+            self.parameters.inside(values),
+            self.readings,
+            self.evaluations + 1,
+        )
         try:
-            if jacobian:
-                slope, (predicted, penalty) = jax.device_get(_jacobian(self._outputs, values))
-                slope = slope[self.present] / self.sigma[self.present][:, None]
-            else:
-                slope, (predicted, penalty) = jax.device_get(_gradient(self._outputs, values, *self._data))
+            found = _jacobian(self._outputs, given) if jacobian else _gradient(self._outputs, given, readings)
+            slopes, (predicted, penalty, held) = jax.device_get(found)
         except (RuntimeError, ValueError) as error:
             if PREFIX not in str(error):
                 raise
-            self.failure = str(error).rpartition(PREFIX)[2].splitlines()[0]
-            return None
-        misses = (predicted - self.observed)[self.present]
-        residuals = misses / self.sigma[self.present]
-        with np.errstate(over="ignore"):
-            loss = float(residuals @ residuals + penalty)
-        if not (np.isfinite(loss) and np.isfinite(slope).all()):
-            self.failure = "The model, the penalty or a derivative of them is not finite."
-            return None
-        return Point(z.copy(), predicted, residuals, loss, slope * self.parameters.scale)
+            return self._fail(str(error).rpartition(PREFIX)[2].splitlines()[0], given)
+        for verdict in held.errors:
+            if np.any(verdict.index):
+                return self._fail(verdict.failure()[1], given)
+        for bad, fault in (
+            (readings.present & ~np.isfinite(predicted), "not finite"),
+            (readings.has_no_logarithm(predicted), 'not positive, as residuals="log" needs,'),
+        ):
+            if bad.any():
+                return self._fail(
+                    f"The model is {fault} at {name_of(bad)}: it is {predicted[bad][0]:.3g}.", given
+                )
+        with np.errstate(over="ignore", invalid="ignore"):
+            residuals = readings.residuals(predicted)
+            rows = readings.jacobian(predicted, slopes) if jacobian else None
+            loss, gradient = (
+                float(residuals @ residuals + penalty),
+                slopes if rows is None else 2 * residuals @ rows,
+            )
+        if not (np.isfinite(loss) and np.isfinite(gradient).all()):
+            return self._fail("The loss, the penalty or a derivative of the model is not finite.", given)
+        point = Point(
+            values.copy(),
+            predicted,
+            residuals,
+            loss,
+            gradient.astype(float),
+            slopes if jacobian else None,
+            rows,
+            held,
+        )
+        self.watch(point)
+        return point
 
-    def traceable(self, z: Array) -> Array:
+    def traceable(self, values: Array) -> Array:
         """The loss, for an optimiser that runs its own line search."""
         return _loss(
-            self._outputs, jnp.clip(z * self.parameters.scale, *self.parameters.limits), *self._data
+            self._outputs, jnp.clip(values, self.parameters.low, self.parameters.high), self.readings
         )[0]
+
+    def _fail(self, reason: str, values: np.ndarray) -> Any:
+        self.failure = f"{reason} The parameters were {self.parameters.describe(values)}."
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Silence what trial points provoke: JAX's log of each failed solve, and warnings of a coarse grid."""
+    """Silence what trial points provoke: JAX's log of each failed solve, and warnings of coarseness."""
     previous = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The grid is too coarse")
+            warnings.filterwarnings("ignore", "The (grid|mesh `ts`) is too coarse")
             yield
     finally:
         logging.disable(previous)
@@ -112,18 +134,15 @@ def quietly() -> Iterator[None]:
 @jax.jit
 def _jacobian(outputs: Traced, values: Array) -> Any:
     def predicted(values: Array) -> tuple[Array, Any]:
-        both = outputs(values)
-        return both[0], both
+        results = outputs(values)
+        return results[0], results
 
     return jax.jacfwd(predicted, has_aux=True)(values)
 
 
-def _loss(outputs: Traced, values: Array, observed: Any, weights: Any) -> tuple[Array, Any]:
-    predicted, penalty = outputs(values)
-    return jnp.sum(jnp.where(weights > 0, weights * (predicted - observed), 0) ** 2) + penalty, (
-        predicted,
-        penalty,
-    )
+def _loss(outputs: Traced, values: Array, readings: Readings) -> tuple[Array, Any]:
+    results = outputs(values)
+    return jnp.sum((parts(readings.misses(results[0])) * readings.weights) ** 2) + results[1], results
 
 
 _gradient = jax.jit(jax.grad(_loss, argnums=1, has_aux=True))

@@ -1,4 +1,4 @@
-"""A pytree of parameters as one vector of numbers of order one, with its bounds."""
+"""A pytree of parameters as one vector, with its bounds."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._base.arrays import as_real, float_type
+from .._base.arrays import as_real, float_type, refuse_mask
 
 FEW = 20  # up to this many parameters, a fit builds the Jacobian
 
 
 class Parameters:
-    """`start`, `low` and `high` are in units of `scale`, as is every `z`."""
-
     def __init__(self, initial: Any, bounds: Any) -> None:
+        for leaf in jax.tree.leaves(initial):
+            refuse_mask(leaf, "initial")
         # A whole number such as `{"R": 1}` is a parameter, but not one that is a setting of a network.
         whole = lambda leaf: eqx.is_array_like(leaf) and np.asarray(leaf).dtype.kind in "iu"
         is_module = lambda node: isinstance(node, eqx.Module)
@@ -51,19 +51,60 @@ class Parameters:
                 raise ValueError(fault.format(self.names[bad.argmax()]))
 
         self.few = len(values) <= FEW
-        sizes = abs(values)
-        if not self.few:
-            sizes = np.concatenate(
-                [np.full(part.size, np.sqrt(np.mean(part**2))) for part in self.split(values)]
-            )
-        self.guessed = sizes > 0
-        self.scale = np.where(self.guessed, sizes, np.where(high - low < np.inf, high - low, 1))
-        self.start, self.low, self.high = values / self.scale, low / self.scale, high / self.scale
-        self.limits = low, high
+        self.start, self.low, self.high = values, low, high
 
-    def values(self, z: np.ndarray) -> np.ndarray:
-        """In the user's units, and inside the bounds even after rounding."""
-        return np.clip(z * self.scale, *self.limits).astype(float_type())
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """The indices of the parameters that share a scale: each alone if they are few, or else by leaf."""
+        indices = np.arange(len(self.start))
+        return list(indices[:, None]) if self.few else [part for part in self.split(indices) if part.size]
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [np.full(len(group), np.sqrt(np.mean(values[group] ** 2))) for group in self.groups]
+        )
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        """A typical size for each parameter: its own, or else the width of its bounds, or else one."""
+        sizes, widths = self.sizes(values), self.high - self.low
+        return np.where(sizes > 0, sizes, np.where(widths < np.inf, widths, 1))
+
+    def inside(self, values: np.ndarray) -> np.ndarray:
+        """As the model gets them: inside the bounds even after rounding."""
+        return np.clip(values, self.low, self.high).astype(float_type())
+
+    def pressed(self, values: np.ndarray, gradient: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """The parameters that lie on a bound, and that the loss would push through it."""
+        near = slack * np.maximum(abs(values), np.minimum(self.scale(self.start), self.high - self.low))
+        return ((values - self.low <= near) & (gradient > 0)) | (
+            (self.high - values <= near) & (gradient < 0)
+        )
+
+    def spread(self, count: int) -> np.ndarray:
+        """Seeded starts over the bounds, evenly in the logarithm where those are positive and wide.
+
+        A parameter without both bounds goes up to ten times above and below its first value.
+        """
+        bounded = np.isfinite(self.high - self.low)
+        if count and not bounded.any():
+            raise ValueError(
+                "`starts` are spread over `bounds`, so give some parameters both a low and a high one."
+            )
+        random, shape = np.random.default_rng(0), (count, len(self.start))
+        shares = (random.random(shape).argsort(0) + random.random(shape)) / max(count, 1)  # a Latin hypercube
+        low, high = np.where(bounded, self.low, 0), np.where(bounded, self.high, 1)
+        # Above a bound of zero the scale is anyone's guess, so every other start goes by the logarithm.
+        is_wide = (low >= 0) & (high > 30 * low) & ((low > 0) | (np.arange(count)[:, None] % 2 == 0))
+        floor, ceiling = (
+            np.where(low > 0, low, np.where(high > 0, 1e-4 * high, 1)),
+            np.where(high > 0, high, 1),
+        )
+        within = np.where(is_wide, floor * (ceiling / floor) ** shares, low + shares * (high - low))
+        return np.clip(np.where(bounded, within, self.start * 10 ** (2 * shares - 1)), self.low, self.high)
+
+    def describe(self, values: np.ndarray) -> str:
+        pairs = [f"{name} = {value:.6g}" for name, value in zip(self.names[:FEW], values, strict=False)]
+        return ", ".join(pairs) + ", …" * (len(values) > FEW)
 
     def tree(self, values: Any) -> Any:
         return eqx.combine(self._unravel(values), self._rest)
@@ -82,11 +123,10 @@ def _limits(bounds: Any, tree: Any) -> list[np.ndarray]:
             sign * np.inf if end is None else end
             for sign, end in zip((-1, 1), bounds or (None, None), strict=True)
         ]
+        ends = [as_real(end, "bounds") for end in ends]
         try:
             return [
-                np.stack(
-                    [np.broadcast_to(as_real(end, "bounds"), leaf.shape).ravel() for end in ends]
-                ).astype(float)
+                np.stack([np.broadcast_to(end, leaf.shape).ravel() for end in ends]).astype(float)
                 for leaf in jax.tree.leaves(tree)
             ]
         except ValueError:

@@ -1,0 +1,86 @@
+"""The line of names, among the text above a table's body."""
+
+import re
+
+from .numbers import convert, readings
+from .rows import COMMENT, NUMBER, WORD, Row, split
+
+_SYMBOL = (
+    r"(?:[kcdmunµμhM]?(?:m|g|s|[lL]|S|V|A|W|J|N|Pa|Hz|mol|M|bar|eq|Bq|[oO]hms?|Ω)|h|d|K|°[CF]?|ºC|[CF]|%|‰|1"
+    r"|(?i:hrs?|mins?|secs?|yrs?|(?:second|minute|hour|day|week|year|volt|count|degree|inche?|(?:centi|milli)?met(?:er|re)"
+    r"|lit(?:er|re))s?|deg ?[cf]?|ft|feet|in|cfs|gpm|gal|psi|pp[mbt]|[nf][tn]u|psu|rpm|atm|cpm|dpm|pv|a\.?u\.?|asl|bgl|"
+    r"[cm]?mh2o|h2o|mmhg|celsius|kelvin|percent|none|unitless|dimensionless|utc|gmt))(?:\^?-?[1-4]|[⁻¹²³]{1,2})?"
+)
+# What a logger writes under the names: units, the way a value was taken, and formats.
+ANNOTATION = re.compile(
+    rf"|-+|\(.*\)|\[.*\]|{_SYMBOL}(?:[/ *·.]{_SYMBOL}){{0,4}}|TS|RN|Avg|Smp|Min|Max|Tot|Std|WVc|\d+[sdn]"
+    r"|(?i:(?:yy|yyyy|mm|dd|hh|ss)(?:[-/.: ](?:yy|yyyy|mm|dd|hh|ss)){1,5}|units?:?)"
+)
+
+
+def as_titles(line: int, text: str, delimiter: str, widths: set[int]) -> Row:
+    """A line split as names are, into one of the `widths` if there is a way to."""
+    comment = COMMENT.match(text)
+    bare = text[comment.end() :] if comment else text
+    ways = [split(line, bare, delimiter)]
+    if comment and (whole := split(line, text, delimiter)).cells[0] == "#" and len(whole.cells) in widths:
+        # The mark is the name of a column of row numbers, unless the names are complete without it.
+        ways.insert(int(len(ways[0].cells) in widths and bool(ways[0].cells[0]) and '"#"' not in text), whole)
+    if delimiter == " ":
+        apart = re.split(r"\s{2,}|\t", bare.strip())  # names with spaces in them, set apart by more
+        united = re.findall(r"\S+(?: (?:\[[^\][]*\]|\([^()]*\))(?!\S))?", " ".join(bare.split()))
+        ways += [Row.of(line, bare, apart), Row.of(line, bare, united)]
+        return next((row for row in ways if len(row.cells) in widths), ways[-2])
+    return ways[0]
+
+
+def is_annotation(row: Row) -> bool:
+    """Whether a row reads as units and the like, or else cannot hold names."""
+    filled = [cell for cell in row.cells if cell]
+    known = sum(bool(ANNOTATION.fullmatch(cell)) for cell in filled)
+    is_sparse = NUMBER not in row.kinds and (len(set(filled)) < len(filled) or "" in row.cells[1 : row.width])
+    return known == len(filled) or (len(filled) > 2 and known >= 0.6 * len(filled)) or is_sparse
+
+
+def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: str) -> Row | None:
+    """`width` counts the body's columns up to its last of values."""
+    is_full = lambda row: row.width >= width and all(row.cells[1:width])
+    is_prose = lambda row, below: delimiter + " " in row.text and delimiter + " " not in below.text
+    is_bracketed = lambda row: (
+        row.is_rule or all(re.fullmatch(r"|-+|\(.*\)|\[.*\]", cell) for cell in row.cells)
+    )
+
+    # Annotations are dropped from the bottom for as long as a full line of names stands right above them.
+    last = top = len(above) - 1
+    while top > 0 and (
+        is_bracketed(above[top]) or (is_annotation(above[top]) and above[top - 1].line + 1 == above[top].line)
+    ):
+        row, top = above[top], top - 1
+        is_heading = is_full(above[top]) and not is_prose(above[top], row) and (width > 1 or len(above) == 2)
+        if (is_bracketed(row) and last == top + 1) or (is_heading and above[top].width >= row.width):
+            last = top
+    only_titles = last < 0 or above[last].width == 1 < width
+    if comments and is_full(comments[-1]) and WORD in comments[-1].kinds:
+        commented = comments[-1]
+        heads_units = (
+            last == 0
+            and commented.line + 1 == above[0].line
+            and (is_bracketed(above[0]) or commented.cells[0] == "#")
+        )
+        if (only_titles and (commented.width == width or commented.cells[0] == "#")) or heads_units:
+            return commented
+    if last < 0:
+        return None
+
+    names = above[last]
+    if last and is_full(rival := above[last - 1]) and rival.width == names.width:
+        if NUMBER in names.kinds:
+            convert([(names.line, cell) for cell in names.cells], None, ".")  # a damaged first row
+        if rival.line + 1 == names.line and width > 1 and not is_prose(rival, names):
+            raise ValueError(
+                f"line {rival.line} and line {names.line} could each hold the names. Pass header={rival.line} "
+                f"to take the first, or header={names.line} to take the second."
+            )
+    if last == 0 and readings(names.cells[0]):
+        convert([(names.line, cell) for cell in names.cells], None, ".")
+    return names
