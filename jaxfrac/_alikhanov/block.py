@@ -5,6 +5,7 @@ a second, linear march over the finished increments, by the implicit function th
 into the backward march, and can differentiate it again.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxtyping import Float
 from .._base.arrays import contract, put, take
 from .._base.progress import show_bar
 from .._base.promotion import standard_promotion
+from .._base.sealed import sealed
 from .._base.xla import add_rows
 from .._linalg.solver import Hints
 from .history import OVERLAP, Steps
@@ -56,7 +58,7 @@ def solve_block(block: Block, *, progress: int | None) -> tuple[Increments, Repo
 @solve_block.def_jvp
 @standard_promotion
 def _solve_block_jvp(primals: tuple[Block], tangents: tuple[Block], *, progress: int | None) -> Any:
-    increments, reports = solve_block(*primals, progress=progress)
+    increments, reports = sealed(functools.partial(solve_block, progress=progress), *primals)
     increments = checkpoint_name(increments, KEPT)
     d_increments = _tangent_march(*primals, *tangents, increments)
     return (increments, reports), (d_increments, jax.tree.map(lambda _: None, reports))

@@ -14,7 +14,7 @@ from .._base.tracing import Traced
 from .._base.xla import everywhere, unfolded
 from .._linalg.solver import LinearSolver, Settings
 from .._model.discrete import Model
-from .._model.run import Kept, Run, boundary_checks, map_saves, peclet_checks, side_jumps
+from .._model.run import Kept, Run, boundary_checks, judge_warnings, map_saves, peclet_checks, side_jumps
 from .._time.mesh import just_after, just_before, mesh_check, saves_check
 from .block import KEPT, Block, solve_block
 from .history import OVERLAP, Blocks, History, group_terms
@@ -88,7 +88,7 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
     checks += _post_mortem(*lax.stop_gradient((model, initial, times, reports, end.state)), plan.linear)
     verdict = judge(checks + boundary_checks(space, end.fields))
     peclet = None if reports.peclet is None else reports.peclet.max()
-    warning = judge([*peclet_checks(peclet), resolution_check(reports.shape, ts)])
+    warning = judge_warnings([*peclet_checks(peclet), resolution_check(reports.shape, ts)], verdict)
     counts = jnp.int32(blocks.steps), jnp.int32(0)
     return Run(kept, observed, reports.iterations, reports.residual, *counts, verdict, warning)
 

@@ -158,6 +158,6 @@ def bernoulli(x: Array) -> Array:
     return jnp.where(small, 1 - near / 2 + near**2 / 12 - near**4 / 720, downwind + jnp.maximum(-x, 0))
 
 
-def contract(weights: Array, stack: Array) -> Array:
+def contract(weights: Any, stack: Any) -> Array:
     """Weighted sums over the first axis of `stack`, at full precision on every device."""
     return jnp.tensordot(weights, stack, 1, precision=lax.Precision.HIGHEST)

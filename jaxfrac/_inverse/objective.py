@@ -40,6 +40,7 @@ class Objective:
         readings: Readings,
     ) -> None:
         self.parameters, self.readings, self.evaluations, self.failure = parameters, readings, 0, ""
+        self.failed_at = -np.inf  # the number of the last evaluation that failed
         self.watch: Callable[[Point], None] = lambda point: None
         observed = readings.observed
 
@@ -115,6 +116,7 @@ class Objective:
         )[0]
 
     def _fail(self, reason: str, values: np.ndarray) -> Any:
+        self.failed_at = self.evaluations
         self.failure = f"{reason} The parameters were {self.parameters.describe(values)}."
 
 

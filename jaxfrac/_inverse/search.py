@@ -37,13 +37,13 @@ def minimise(objective: Objective, start: Point, optimizer: Any, tolerance: floa
         out_of_steps = f"it reached `max_steps` ({limit}); raise that, or start again from `params`"
         if stop.fault or steps > limit:
             return Stop(point, steps, stop.fault or out_of_steps)
+        has_failed = objective.evaluations - objective.failed_at < HALVINGS
         better, is_blocked = look_further(objective, point, standard)
         if better is None:
             return Stop(point, steps, _fault(objective, point, standard, is_blocked))
         if optimizer is not None:
-            return Stop(
-                point, steps, "it makes no progress though the loss can still fall; try another optimiser"
-            )
+            stalled = "it makes no progress though the loss can still fall; try another optimiser"
+            return Stop(point, steps, _fault(objective, point, standard, is_blocked=has_failed) or stalled)
         if steps == limit:
             return Stop(better, steps, out_of_steps)
         point = better
@@ -77,8 +77,10 @@ def _least_squares(objective: Objective, start: Point, standard: Standard, limit
         best, latest = min(point, best, key=lambda point: point.loss), point
         # A solver that chooses its steps makes the loss rough, so near the minimum a good step can lose.
         step, gain = newton_step(parameters, best)
-        is_rough = best is not point and (gain <= standard.gain(best) or standard.is_short(step, best))
-        if is_rough or (gain <= standard.tolerance**1.5 * best.loss and not is_known):
+        is_rough = point.loss > best.loss * (1 + standard.tolerance) and (
+            gain <= standard.gain(best) or standard.is_short(step, best)
+        )
+        if is_rough or (gain <= standard.tolerance**2 * best.loss and not is_known):
             raise _Settled
         return point.residuals / unit
 

@@ -123,17 +123,20 @@ class LinearSolver(eqx.Module):
         The hints for the solve and for its transpose ride along as identity blocks of the matrix.
         """
 
-        def checked(
-            _: object, parts: tuple[Array, Array, Array], transpose: bool
-        ) -> tuple[Array, Array, Array]:
-            rhs, *hints = parts
-            x, outcome = self.solve(stencil, rhs, hints[transpose], transpose)
-            x = self.settings.vouch(x, outcome, transpose) if rhs.ndim > 1 else x
-            return x, hints[0], hints[1]
+        if rhs.ndim == 1:  # which is solved directly
+            sweep = lambda transpose: lambda _, rhs: self._sweep(stencil, transpose)(rhs)
+            return lax.custom_linear_solve(stencil, rhs, sweep(False), sweep(True)), hints
 
+        def checked(_: object, stack: Array, transpose: bool) -> Array:
+            x, outcome = self.solve(stencil, stack[0], stack[1 + transpose], transpose)
+            return jnp.stack([self.settings.vouch(x, outcome, transpose), stack[1], stack[2]])
+
+        # One stack, since JAX cannot transpose a solve for several arrays of which only some move.
         forward, backward = (functools.partial(checked, transpose=flag) for flag in (False, True))
-        matrix = lambda parts: (stencil(parts[0]), *parts[1:])
+        matrix = lambda stack: jnp.stack([stencil(stack[0]), stack[1], stack[2]])
         (older, last), echoes = hints
         hint = last - trend * older
-        x, _, zero = lax.custom_linear_solve(matrix, (rhs + echoes[0], hint, 0 * hint), forward, backward)
+        x, _, zero = lax.custom_linear_solve(
+            matrix, jnp.stack([rhs + echoes[0], hint, 0 * hint]), forward, backward
+        )
         return x, Hints((last, x), (echoes[1] + zero, -zero / 2))

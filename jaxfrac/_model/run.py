@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.arrays import cut
-from .._base.checks import Check, Verdict
+from .._base.checks import Check, Verdict, judge
 from .._base.xla import everywhere
 from .._space.assembly import Space, at_end
 from .._time.mesh import just_after
@@ -47,6 +47,11 @@ def map_saves(function: Callable[[Any, Array], Any], fields: Any, times: Array) 
     if sum(leaf.size for leaf in jax.tree.leaves(fields)) < 4_000_000:
         return jax.vmap(function)(fields, times)
     return jax.lax.map(jax.checkpoint(lambda row: function(*row)), (fields, times))
+
+
+def judge_warnings(checks: list[Check], verdict: Verdict) -> Verdict:
+    """A solve that failed has nothing to warn of."""
+    return judge([check._replace(holds=check.holds | (verdict.index > 0)) for check in checks])
 
 
 def peclet_checks(peclet: Array | None) -> list[Check]:

@@ -5,6 +5,7 @@ number of checkpoints, placed as in Griewank's binomial rule. That takes no solv
 are still on the tape, so memory does not depend on the number of steps, and a short march is not run again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jax import Array, lax
 from .._base.arrays import put, take
 from .._base.promotion import standard_promotion
 from .._base.reversible import Arrays, Places, Reversible, replaced
+from .._base.sealed import sealed
 from .._base.xla import most_in_batch
 from .course import Course, Place
 from .forward import ROUNDS, Report, Tape, forward
@@ -41,8 +43,8 @@ def integrate(
 def _integrate_jvp(
     primals: tuple[Course, Array], tangents: tuple[Course, None], *, taping: bool = False
 ) -> Any:
-    values, report, tape = integrate(*primals, taping=True)
-    inputs, tree = jax.tree.flatten((primals[0], tape))
+    values, report, tape = sealed(functools.partial(integrate, taping=True), *primals)
+    inputs, tree = jax.tree.flatten((primals[0], lax.stop_gradient(tape)))
     moves = jax.tree.structure(primals[0]).flatten_up_to(tangents[0])
     places = tuple(
         k for k, tangent in enumerate(moves) if tangent is not None and eqx.is_inexact_array(inputs[k])

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arrays import along, take
+from .._base.arrays import take
 from .._linalg.solver import Settings
 from .._model.dynamics import Dynamics
 from .._time.exponentials import Exponentials
 from .._time.mesh import just_after, just_before
-from .memory import Memory, Stages, State
+from .memory import Memory, Stages, State, mix
 from .record import Channel, Span
 from .step import Allowance, Equation, Root, find_root
-from .tableau import NODES, partway
+from .tableau import NODES, to_fractions
 
 TRUSTED = 1.6  # the ratio of two steps up to which one's cubic is a good guess for the next
 
@@ -86,8 +86,8 @@ class Course(eqx.Module):
 
     def root(self, equation: Equation, place: Place, span: Span, rounds: int) -> Root:
         ratio = self.tau(span) / place.last_tau
-        ahead = along(1 + jnp.minimum(ratio, TRUSTED) * NODES.astype(ratio.dtype), 0, place.last.ndim)
-        guess = jnp.where(ratio < TRUSTED, partway(place.last, ahead) - place.last[-1], 0)
+        ahead = to_fractions(1 + jnp.minimum(ratio, TRUSTED) * NODES.astype(ratio.dtype))
+        guess = jnp.where(ratio < TRUSTED, mix(ahead, place.last) - place.last[-1], 0)
         return find_root(equation, guess, self.allowance(place), rounds, self.velocity is not None)
 
     def advanced(self, state: State, span: Span, increments: Stages, is_taken: Array) -> State:

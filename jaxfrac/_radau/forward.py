@@ -15,6 +15,7 @@ from .course import Course, Place
 from .memory import Stages, State
 from .record import Log, Span
 from .step import WORST_FIT, Equation, Root, estimate_error, largest_ratio
+from .tableau import probes
 
 ROUNDS = 8  # of Newton's method, before a shorter step is tried; a given mesh is worth more
 OFF_THE_START = 1e-5  # the fraction of a stretch's first step at which its data are first read
@@ -142,10 +143,11 @@ def _span_of(course: Course, place: Place, tau: Array) -> Span:
 
 
 def _estimate(course: Course, equation: Equation, span: Span, increments: Stages) -> Array:
-    fractions = jnp.array([WORST_FIT])
-    if course.plan.rtol:
-        fractions = jnp.append(jnp.where(span.start == 0, OFF_THE_START, 0), fractions)
-    return estimate_error(equation, increments, fractions, course.times(span, fractions))
+    first, later = ([OFF_THE_START, WORST_FIT], [0, WORST_FIT]) if course.plan.rtol else ([WORST_FIT],) * 2
+    pick = lambda of: jnp.where(
+        span.start == 0, *(jnp.asarray(of(each), span.start.dtype) for each in (first, later))
+    )
+    return estimate_error(equation, increments, pick(probes), course.times(span, pick(list)))
 
 
 def _keep_to_mesh(pace: Pace, tau: Array, found: Array, lands: Array) -> Pace:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import put, take
+from .._base.arrays import contract, put, take
 from .._base.tracing import trace
 from .._linalg.krylov import Map, Outcome, Preconditioner, iterate
 from .._model.dynamics import Dynamics
 from .memory import Local, Stages, mix
-from .tableau import ANALYSIS, SYNTHESIS
+from .tableau import ANALYSIS, EIGENVALUES, SYNTHESIS
 
 
 class Linearised(NamedTuple):
@@ -47,7 +47,7 @@ class Linearised(NamedTuple):
     def damped(self, defect: Array) -> Array:
         """The change that a defect makes over the step: about one real, shifted solve."""
         dynamics, y, time = self.dynamics, self.ys[0], self.times[0]
-        shift = _eigenvalues(self.local)[0].real
+        shift = _eigenvalues(self.local)[0]
         if dynamics.is_small:
             return _solve(jnp.diag(shift) - _jacobian(dynamics, y, time), defect)
         run = lambda method: dynamics.shifted(shift, y, time, method, False).once(defect)
@@ -73,23 +73,25 @@ def _dense(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
 
 
 def _eigenvalues(local: Local) -> Array:
-    """`local` is a function of the Butcher matrix, and so has its eigenvectors."""
-    shares = (ANALYSIS[:, :, None] * SYNTHESIS.T[:, None]).reshape(2, 9)
-    return mix(shares.astype(np.result_type(local.dtype, np.complex64)), local.reshape(9, *local.shape[2:]))
+    """The real one, and the two parts of a complex one."""
+    return contract(EIGENVALUES.astype(local.dtype), local.reshape(9, *local.shape[2:]))
 
 
 def _diagonalised(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
     """With one Jacobian for all stages, they part into a real and a complex system."""
     shifts = _eigenvalues(system.local)
     analysis, synthesis = (SYNTHESIS.T, ANALYSIS.T) if transpose else (ANALYSIS, SYNTHESIS)
-    parts = mix(analysis.astype(shifts.dtype), rhs)
+    parts = mix(analysis.astype(rhs.dtype), rhs)
 
     def solve(shift: Array, part: Array) -> Array:
         return system.dynamics.shifted(shift, system.ys[0], system.times[0], "kronecker", transpose).inverse(
             part
         )
 
-    return mix((synthesis * [1, 2]).astype(shifts.dtype), jax.vmap(solve)(shifts, parts)).real
+    pair = solve(
+        lax.complex(shifts[1], -shifts[2] if transpose else shifts[2]), lax.complex(parts[1], parts[2])
+    )
+    return mix(synthesis.astype(rhs.dtype), jnp.stack([solve(shifts[0], parts[0]), pair.real, pair.imag]))
 
 
 def _triangular(system: Linearised, method: str, transpose: bool) -> Preconditioner:

@@ -15,7 +15,7 @@ from .._base.tracing import Traced, trace
 from .._base.xla import unfolded
 from .._linalg.solver import Settings
 from .._model.dynamics import Evolving
-from .._model.run import COARSE_MESH, Run, peclet_checks
+from .._model.run import COARSE_MESH, Run, judge_warnings, peclet_checks
 from .._time.exponentials import Exponentials
 from .._time.mesh import mesh_check, saves_check
 from .adjoint import integrate
@@ -91,7 +91,8 @@ def march(
         Check(jnp.isnan(report.coarse_at), COARSE_MESH, report.coarse_at),
     ]
     tallies = report.iterations, report.residuals, report.steps, report.rejected
-    return Run(kept, observed, *tallies, judge(checks), judge(warnings))
+    verdict = judge(checks)
+    return Run(kept, observed, *tallies, verdict, judge_warnings(warnings, verdict))
 
 
 def _span(ts: Any, saves: Any) -> Any:

@@ -11,8 +11,8 @@ from .._base.arrays import quotient, take
 from .._base.sharding import Partition
 from .._base.tracing import Traced
 from .._base.xla import most_in_batch
-from .memory import Stages
-from .tableau import partway
+from .memory import Stages, mix
+from .tableau import to_fractions
 
 
 class Span(NamedTuple):
@@ -83,7 +83,7 @@ class Channel(eqx.Module):
     def value(self, entry: Array, span: Span, y: Array, increments: Stages) -> Any:
         fraction = quotient(take(self.fractions, entry) - span.start, span.width)
         fraction += lax.stop_gradient(jnp.clip(fraction, 0, 1) - fraction)
-        return self.read(y + partway(increments, fraction), take(self.times, entry))
+        return self.read(y + mix(to_fractions(fraction[None]), increments)[0], take(self.times, entry))
 
     def write(self, log: Log, span: Span, y: Array, increments: Stages, is_taken: Array) -> Log:
         count = len(self.times)

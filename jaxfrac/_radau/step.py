@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, epsilon
+from .._base.arrays import epsilon
 from .._base.promotion import standard_promotion
 from .._base.xla import reduce_together
 from .._linalg.krylov import Map, Outcome
 from .._model.dynamics import Dynamics
 from .linear import Linearised
 from .memory import Local, Stages, mix
-from .tableau import NODES, lagrange, partway
 
 INEXACT = 1e-3  # how far the linear solves of Newton's method go
 SETTLED = 3e-3  # of the error allowed in a step, what Newton's method may leave
@@ -73,12 +72,7 @@ def largest_ratio(values: Array, bounds: Array) -> Array:
 def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: int, wave: bool) -> Root:
     """Newton's method with the stages' own Jacobians. A wave's velocity needs its solves in full."""
     dynamics, tolerance = equation.dynamics, equation.dynamics.settings.tolerance
-    if dynamics.is_affine:
-        zero = jnp.zeros_like(guess)
-        system = equation.linearised(zero)
-        increments, work = system.solve(system.product(), equation.defect(zero), tolerance, hint=guess)
-        return Root(increments, work.residual <= tolerance, work.residual > tolerance, work)
-    tolerance = tolerance if wave else max(tolerance, INEXACT)
+    tolerance = tolerance if wave or dynamics.is_affine else max(tolerance, INEXACT)
 
     def unfinished(carry: tuple[Root, Array, Array]) -> Array:
         root, change, count = carry
@@ -86,6 +80,15 @@ def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: i
 
     def improve(carry: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
         root, before, count = carry
+        if dynamics.is_affine:  # one round, whose loop keeps XLA from redoing its last sums for every use
+            zero = jnp.zeros_like(guess)
+            system = equation.linearised(zero)
+            increments, work = system.solve(system.product(), equation.defect(zero), tolerance, hint=guess)
+            return (
+                Root(increments, work.residual <= tolerance, work.residual > tolerance, work),
+                increments.ravel()[0],
+                count + rounds,
+            )
         system = equation.linearised(root.increments)
         correction, work = system.solve(system.product(), equation.defect(root.increments), tolerance)
         sizes = dynamics.sizes(system.ys + correction, equation.times[-1])
@@ -105,7 +108,11 @@ def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: i
         )
 
     no, zero = jnp.array(False), jnp.zeros((), guess.dtype)
-    start = Root(guess, no, no, Outcome(jnp.int32(0), zero)), zero, jnp.int32(0)
+    start = (
+        Root(jnp.zeros_like(guess) if dynamics.is_affine else guess, no, no, Outcome(jnp.int32(0), zero)),
+        zero,
+        jnp.int32(0),
+    )
     return lax.while_loop(unfinished, improve, start)[0]
 
 
@@ -133,14 +140,12 @@ def _as_root_jvp(primals: tuple[Equation, Stages], tangents: tuple[Equation, Any
     )
 
 
-def estimate_error(equation: Equation, increments: Stages, fractions: Array, times: Array) -> Array:
+def estimate_error(equation: Equation, increments: Stages, probes: Array, times: Array) -> Array:
     """The equation's defect at some fractions of the step, seen through one shifted solve.
 
     The defect at the start sees a jump before the first stage. The one within sees how well the cubic fits a
     stiff part, which the stages themselves get right at any step.
     """
-    column = along(fractions, 0, increments.ndim)
-    rates = jax.vmap(equation.dynamics.rate)(equation.y + partway(increments, column), times)
-    weights = jnp.stack(lagrange(NODES, fractions)).sum(1)
-    defect = sum(rates[1:], rates[0]) - mix(weights[None], equation.derivative(increments))[0]
+    rates = jax.vmap(equation.dynamics.rate)(equation.y + mix(probes[:-1], increments), times)
+    defect = sum(rates[1:], rates[0]) - mix(probes[-1:], equation.derivative(increments))[0]
     return equation.linearised(increments).damped(defect)

@@ -51,7 +51,7 @@ def test_operator_is_the_papers_kronecker_matrix():
     @jax.jit
     def apply(vector):  # the paper numbers the nodes with x fastest
         system = Model(paper.problem(0.5), grid).space.system(t)
-        return -(system.scale * system.stencil(vector.reshape(6, 4).T)).T.ravel()
+        return -system.stencil(vector.reshape(6, 4).T).T.ravel()
 
     np.testing.assert_allclose(
         jax.vmap(apply, out_axes=1)(np.eye(24)), expected.toarray(), rtol=1e-12, atol=1e-11

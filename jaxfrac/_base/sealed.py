@@ -1,0 +1,55 @@
+"""A call that keeps its custom derivative, whatever encloses it.
+
+JAX inlines a `custom_jvp` when it splits a scan for a gradient. A second derivative would then go through the
+iterations inside it, which fails in reverse mode and is inexact in forward mode.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .promotion import standard_promotion
+from .reversible import replaced
+from .tracing import Program, Traced, trace
+
+
+def sealed(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one operation."""
+    traced = trace(function, *args)
+    flat = _call.bind(*traced.constants, *jax.tree.leaves(args), program=traced.program)
+    return jax.tree.unflatten(traced.program.results, flat)
+
+
+@standard_promotion
+def _apply(*inputs: Array, program: Program) -> list[Array]:
+    return jax.tree.leaves(Traced(program, [])(*inputs))
+
+
+def _jvp_rule(inputs: Sequence[Array], tangents: Sequence[Any], *, program: Program) -> Any:
+    places = tuple(k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    moved = lambda *values: _apply(*replaced(inputs, places, values), program=program)
+    outputs, slopes = jax.jvp(moved, [inputs[k] for k in places], [tangents[k] for k in places])
+    is_float = lambda x: jnp.issubdtype(x.dtype, jnp.inexact)
+    return outputs, [
+        d if is_float(x) else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x, d in zip(outputs, slopes, strict=True)
+    ]
+
+
+def _batching_rule(inputs: Sequence[Array], axes: Sequence[int | None], *, program: Program) -> Any:
+    outputs = sealed(jax.vmap(lambda *inputs: _apply(*inputs, program=program), tuple(axes)), *inputs)
+    return outputs, [0] * len(outputs)
+
+
+_call = Primitive("jaxfrac_sealed")
+_call.multiple_results = True
+_call.def_impl(_apply)
+_call.def_abstract_eval(lambda *inputs, program: [var.aval for var in program.jaxpr.outvars])
+mlir.register_lowering(_call, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_jvps[_call] = _jvp_rule
+batching.primitive_batchers[_call] = _batching_rule
