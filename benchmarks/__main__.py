@@ -1,4 +1,4 @@
-"""Print every speed and memory figure beside its baseline. All sections take about 25 minutes."""
+"""Print every speed and memory figure beside its baseline. All sections take about 40 minutes."""
 
 import argparse
 import os
@@ -6,19 +6,26 @@ import platform
 
 import jax
 
-from . import long_runs, models, speed
+from . import accuracy, long_runs, models, odes, release, speed
 
 SECTIONS = {
+    "wait": release.first_calls,
+    "release": release.example,
+    "pyamg": accuracy.against_pyamg,
+    "pycaputo": accuracy.against_pycaputo,
+    "column": accuracy.columns,
+    "derivatives": accuracy.derivatives,
+    "odes": odes.against_pycaputo,
+    "batch": odes.batch,
+    "coupled": odes.coupled,
+    "samples": odes.samples,
     "paper": speed.against_scipy,
     "sizes": speed.across_sizes,
-    "pycaputo": speed.against_pycaputo,
-    "column": speed.column,
-    "compile": speed.first_calls,
+    "numpy": speed.column,
     "history": long_runs.histories,
     "gradient": long_runs.gradients,
     "rough": models.rough_media,
     "cube": models.cube,
-    "fit": models.tritium,
 }
 
 if __name__ == "__main__":
@@ -31,3 +38,5 @@ if __name__ == "__main__":
     for name in sections:
         print(f"\n## {name}")
         SECTIONS[name]()
+    if accuracy.SHOWN:
+        accuracy.draw("error_against_time.png")

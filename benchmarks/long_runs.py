@@ -28,12 +28,11 @@ def histories():
     report(
         "64², time of 20,000 steps over 2,000",
         f"{long.seconds / short.seconds:.1f}",
-        "12",
         f"{long.seconds:.1f} s",
     )
-    report("64², memory of 20,000 steps over 2,000", f"{long.peak / short.peak:.2f}", "2")
+    report("64², memory of 20,000 steps over 2,000", f"{long.peak / short.peak:.2f}")
     longest = alone(simulate, 64, 100_000, last)
-    report("64², peak memory of 100,000 steps", f"{longest.peak:.2f} GB", "1", f"{longest.seconds:.0f} s")
+    report("64², peak memory of 100,000 steps", f"{longest.peak:.2f} GB", f"{longest.seconds:.0f} s")
     for steps in 16, 64, 128, 512, 8000:
         repeats = 5000 // steps  # about two seconds of them, to outlast noise
         direct, fast = (
@@ -45,7 +44,6 @@ def histories():
         report(
             f'{steps} steps, "auto" over the better history',
             f"{auto.seconds / min(direct.seconds, fast.seconds):.2f}",
-            "1.2",
             detail,
         )
 
@@ -61,11 +59,8 @@ def gradients():
     report(
         "128², 256 steps, value_and_grad over a solve",
         f"{both / forward:.2f}",
-        "3.5",
         f"{both:.2f} s against {forward:.2f} s",
     )
-    report("its working memory over the trajectory", f"{working / (8 * 257 * 129**2):.2f}", "6")
+    report("its working memory over the trajectory", f"{working / (8 * 257 * 129**2):.2f}")
     run = alone(simulate, 128, 20_000, {"save_at": [1.0], "checkpoint": True}, True)
-    report(
-        "128², 20,000 steps, checkpointed gradient, peak", f"{run.peak:.2f} GB", "2", f"{run.seconds:.0f} s"
-    )
+    report("128², 20,000 steps, checkpointed gradient, peak", f"{run.peak:.2f} GB", f"{run.seconds:.0f} s")

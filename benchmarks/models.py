@@ -1,9 +1,4 @@
-"""Rough media, three dimensions, and a whole fit."""
-
-import os
-import subprocess
-import sys
-import tempfile
+"""Rough media, and three dimensions."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +7,7 @@ import scipy.sparse as sp
 import jaxfrac as jf
 from jaxfrac._model.discrete import Model
 
-from . import ROOT, media, reference
+from . import media, reference
 from .timing import alone, best_of, measure, report
 
 
@@ -46,7 +41,7 @@ def rough_media():
             f"{ours.seconds:.2f} s against {seconds:.1f} s; they differ by {miss:.0e}; at most "
             f"{ours.result.stats.iterations.max()} iterations; compiles in {ours.compiling:.0f} s"
         )
-        report(f"256², {name}, against sparse LU", f"{seconds / ours.seconds:.1f}×", "3", detail)
+        report(f"256², {name}, against sparse LU", f"{seconds / ours.seconds:.1f}×", detail)
 
 
 def solve_cube():
@@ -57,20 +52,4 @@ def solve_cube():
 
 def cube():
     run = alone(solve_cube)
-    report("96³, 32 steps, peak memory", f"{run.peak:.2f} GB", "4", f"{run.seconds:.1f} s")
-
-
-def tritium():
-    path = ROOT.parent / "shared" / "data" / "tritium.csv"
-    if not path.exists():
-        path = ROOT / "examples" / "synthetic_breakthrough.csv"
-    command = [sys.executable, ROOT / "examples" / "breakthrough.py", path, "--models", "fractional"]
-    with tempfile.TemporaryDirectory() as folder:
-        options = {
-            "cwd": folder,
-            "env": {**os.environ, "PYTHONPATH": str(ROOT)},
-            "capture_output": True,
-            "check": True,
-        }
-        _, seconds = best_of(1, lambda: subprocess.run(command, **options))
-    report(f"fitting {path.name}, the whole script", f"{seconds:.1f} s", "30")
+    report("96³, 32 steps, peak memory", f"{run.peak:.2f} GB", f"{run.seconds:.1f} s")

@@ -1,4 +1,4 @@
-"""Baselines other than the paper's: pycaputo on Example 1, and a NumPy loop on the column."""
+"""Baselines other than the paper's: pycaputo, and a NumPy loop on the column."""
 
 import functools
 import time
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pycaputo.controller import GivenStepController
 from pycaputo.derivatives import CaputoDerivative
 from pycaputo.events import StepCompleted
-from pycaputo.fode.caputo import Trapezoidal
+from pycaputo.fode.caputo import PECE, Trapezoidal
 from pycaputo.stepping import evolve
 from scipy.linalg import solve_banded
 from scipy.special import gamma
@@ -17,7 +17,7 @@ from . import reference
 
 
 def pycaputo(cells, steps, grading, alpha=0.5):
-    """E1 and the seconds spent stepping, by the implicit trapezoidal method with sparse LU."""
+    """Example 1 at t = 1 and the seconds spent stepping, by the implicit trapezoidal method with sparse LU."""
     x = np.arange(1, cells)[:, None] / cells
     mode = (np.sin(np.pi * x) * np.sin(np.pi * x.T)).ravel()
 
@@ -44,8 +44,49 @@ def pycaputo(cells, steps, grading, alpha=0.5):
     events = [event for event in evolve(method, dtinit=widths[0]) if isinstance(event, StepCompleted)]
     seconds = time.perf_counter() - start
     assert abs(events[-1].t - 1) < 1e-9
-    misses = (np.pad((e.y - mode * (1 + e.t + e.t**alpha)).reshape(x.size, -1), 1) for e in events)
-    return max(np.sqrt(sum((np.diff(miss, axis=k) ** 2).sum() for k in (0, 1))) for miss in misses), seconds
+    return np.pad(events[-1].y.reshape(x.size, -1), 1), seconds
+
+
+def extrapolated(cells, steps, grading, in_time_too):
+    """Richardson's rule on two grids, of which the coarser has half the steps if asked."""
+    (coarse, first), (fine, second) = (
+        pycaputo(cells, steps // (1 + in_time_too), grading),
+        pycaputo(2 * cells, steps, grading),
+    )
+    return (4 * fine[::2, ::2] - coarse) / 3, first + second
+
+
+def ode(method, rate, orders, start, velocity, ts):
+    """The last state and the seconds taken. The implicit method gets the Jacobian, and Newton's method."""
+    source = lambda t, y: np.array(rate(*y))
+    jacobian = lambda y: np.array(rate(*(y[:, None] + 1e-30j * np.eye(len(y))))).imag / 1e-30
+
+    class WithNewton(Trapezoidal):
+        def solve(self, t, y, c, r):
+            for _ in range(30):
+                change = np.linalg.solve(np.eye(len(y)) - c[:, None] * jacobian(y), r + c * source(t, y) - y)
+                y = y + change
+                if (abs(change) <= 1e-6 * abs(y)).all():
+                    break
+            return y
+
+    kind, options = (
+        (PECE, {"corrector_iterations": 1}) if method == "PECE" else (WithNewton, {"source_jac": None})
+    )
+    stepper = kind(
+        ds=tuple(map(CaputoDerivative, orders)),
+        control=GivenStepController(tstart=0.0, tfinal=ts[-1], nsteps=len(ts) - 1, timesteps=np.diff(ts)),
+        source=source,
+        y0=(np.array(start), *([np.array([v or 0.0 for v in velocity])] if velocity else [])),
+        **options,
+    )
+    begun, last = time.perf_counter(), np.full(len(start), np.nan)
+    with np.errstate(all="ignore"):
+        for event in evolve(stepper, dtinit=ts[1]):
+            if not isinstance(event, StepCompleted) or not np.isfinite(event.y).all():
+                return np.nan * last, time.perf_counter() - begun
+            last = event.y
+    return last, time.perf_counter() - begun
 
 
 def column(ts, table, alpha, cells):

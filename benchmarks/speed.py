@@ -1,4 +1,4 @@
-"""Speed on the paper's Example 1 and on a column, against SciPy, PyAMG and pycaputo."""
+"""Speed on the paper's Example 1 and on a column, against SciPy and PyAMG."""
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,21 @@ import jaxfrac as jf
 from . import peers, reference
 from .timing import alone, best_of, measure, report
 
-LOOSE = 1e-4  # a `tolerance` that moves this example's error by about 0.1%
-# Cells, steps and grading: the cheapest found, for each library, that reach each error.
-PYCAPUTO = {1e-3: ((42, 2, 5.0), (96, 36, 3.0)), 1e-4: ((150, 8, 5.0), (320, 120, 3.25))}
 # Bytes per unknown that a step must move: its coefficients and an average history, then each iteration.
 STEP_BYTES, ITERATION_BYTES = 8 * (6 + 17 + 3), 8 * (6 + 2)
 
 
-def timed_example(cells, steps=32, grading=4.0, tolerance=None, repeats=3):
-    grid, ts = jf.Grid([(0, 1)] * 2, [cells] * 2), jf.graded_mesh(1.0, steps, grading)
-    last = lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0], tolerance=tolerance).us
-    return measure(last, 0.5, repeats=repeats)
+def timed_example(cells, repeats):
+    grid, ts = jf.Grid([(0, 1)] * 2, [cells] * 2), jf.graded_mesh(1.0, 32, 4.0)
+    return measure(
+        lambda alpha: jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0]).us, 0.5, repeats=repeats
+    )
 
 
-def example(cells, steps, grading, tolerance, repeats=3):
+def example(cells, repeats):
     """The result is E1, from a run of its own: as in the baselines, computing it is not timed."""
-    timing = timed_example(cells, steps, grading, tolerance, repeats)
-    error = paper.error(0.5, jf.graded_mesh(1.0, steps, grading), cells, tolerance=tolerance)
-    return timing._replace(result=float(error))
+    timing = timed_example(cells, repeats)
+    return timing._replace(result=float(paper.error(0.5, jf.graded_mesh(1.0, 32, 4.0), cells)))
 
 
 def bandwidth():
@@ -41,27 +38,17 @@ def bandwidth():
 
 def against_scipy():
     for cells in 256, 1000:
-        ours = {
-            name: alone(example, cells, 32, 4.0, tolerance, 3 if cells > 600 else 10)
-            for name, tolerance in (("default", None), ("loose", LOOSE))
-        }
-        theirs = {method: reference.run(0.5, 4, cells, 32, method)[:2] for method in ("lu", "amg")}
-        targets = {"lu": "60", "amg": "30"} if cells == 1000 else dict.fromkeys(theirs, "25")
-        for name, run in ours.items():
-            for method, (error, seconds) in theirs.items():
-                detail = f"{run.seconds:.2f} s against {seconds:.1f} s; E1 {run.result:.4e}, {error:.4e}"
-                report(
-                    f"{cells}², {name} tolerance, against {method}",
-                    f"{seconds / run.seconds:.1f}×",
-                    targets[method],
-                    detail,
-                )
-        report(f"{cells}², peak memory", f"{ours['default'].peak:.2f} GB", "2")
+        ours = alone(example, cells, 3 if cells > 600 else 10)
+        for method in "lu", "amg":
+            error, seconds = reference.run(0.5, 4, cells, 32, method)[:2]
+            detail = f"{ours.seconds:.2f} s against {seconds:.1f} s; E1 {ours.result:.4e}, {error:.4e}"
+            report(f"{cells}², against {method}", f"{seconds / ours.seconds:.1f}×", detail)
+        report(f"{cells}², peak memory", f"{ours.peak:.2f} GB")
 
     grid, ts = jf.Grid([(0, 1)] * 2, [1000] * 2), jf.graded_mesh(1.0, 32, 4.0)
     iterations = int(jf.solve(paper.problem(0.5), grid, ts, save_at=[]).stats.iterations.sum())
     needed, available = (
-        999**2 * (32 * STEP_BYTES + iterations * ITERATION_BYTES) / ours["default"].seconds,
+        999**2 * (32 * STEP_BYTES + iterations * ITERATION_BYTES) / ours.seconds,
         alone(bandwidth),
     )
     detail = f"{needed / 1e9:.1f} of {available / 1e9:.1f} GB/s in necessary data; {iterations} iterations"
@@ -71,31 +58,14 @@ def against_scipy():
 def across_sizes():
     costs = {}
     for cells in 251, 256, 512, 1000, 1009, 2048:
-        run = alone(timed_example, cells, 32, 4.0, None, 1 if cells > 600 else 5)
+        run = alone(timed_example, cells, 1 if cells > 600 else 5)
         costs[cells] = run.seconds / 32 / (cells - 1) ** 2
     detail = ", ".join(f"{cells}: {1e9 * cost:.0f} ns" for cells, cost in costs.items())
     report(
         "time per unknown and step, slowest over fastest",
         f"{max(costs.values()) / min(costs.values()):.2f}",
-        "2",
         detail,
     )
-
-
-def against_pycaputo():
-    for goal, (theirs, ours) in PYCAPUTO.items():
-        error, seconds = min((peers.pycaputo(*theirs) for _ in range(2)), key=lambda run: run[1])
-        for name, tolerance in ("default", None), ("loose", LOOSE):
-            run = example(*ours, tolerance)
-            assert max(error, run.result) <= goal
-            detail = f"{run.seconds:.3f} s at {ours} against {seconds:.3f} s at {theirs}"
-            detail += f"; E1 {run.result:.2e}, {error:.2e}"
-            report(
-                f"to error {goal:g}, {name} tolerance, against pycaputo",
-                f"{seconds / run.seconds:.1f}×",
-                "20",
-                detail,
-            )
 
 
 def column():
@@ -110,31 +80,4 @@ def column():
         f"{1e3 * ours.seconds:.1f} ms against {1e3 * seconds:.1f} ms of stepping "
         f"and {1e3 * setup:.1f} ms of kernels; they differ by {abs(ours.result[:, 1:] - theirs).max():.0e}"
     )
-    report("column, against a NumPy loop", f"{(seconds + setup) / ours.seconds:.1f}×", "5", detail)
-
-
-def readme_example(gradient):
-    def centre(alpha):
-        problem = jf.Problem(jf.Caputo(alpha), jf.Elliptic(lambda x, y, t: 1 + x * t), paper.mode)
-        return jf.solve(problem, jf.Grid([(0, 1)] * 2, [128] * 2), jf.graded_mesh(1.0, 64, 4.0)).at(
-            0.5, 0.5, 1.0
-        )
-
-    return measure(jax.grad(centre) if gradient else centre, 0.5, repeats=0).compiling
-
-
-def paper_example(steps):
-    return timed_example(64, steps, repeats=0).compiling
-
-
-def first_calls():
-    for name, target, *call in (
-        ("the README's simulation", "2", readme_example, False),
-        ("its gradient", "5", readme_example, True),
-        ("Example 1, 32 steps", "5", paper_example, 32),
-        ("Example 1, 20,000 steps", "5", paper_example, 20_000),
-    ):
-        seconds = [alone(*call) for _ in range(3)]
-        report(
-            f"compiling {name}", f"{min(seconds):.1f} s", target, f"slowest of three: {max(seconds):.1f} s"
-        )
+    report("column, against a NumPy loop", f"{(seconds + setup) / ours.seconds:.1f}×", detail)

@@ -51,6 +51,5 @@ def alone(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def report(what, figure, target="", detail=""):
-    target = target and f"target {target}"
-    print(f"{what:<52} {figure:>10}  {target:<12} {detail}".rstrip(), flush=True)
+def report(what, figure, detail=""):
+    print(f"{what:<58} {figure:>10}  {detail}".rstrip(), flush=True)

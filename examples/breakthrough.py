@@ -26,19 +26,18 @@ MODELS = {
 }
 
 
-def fit_column(name, times, readings, pulse, cells=400, steps=400):
-    """`D u = u_xx / P − u_x`, read at x = 1. The outlet at x = 2 stands in for a half line."""
+def fit_column(name, times, readings, pulse, cells=200, **options):
+    """`D u = u_xx / P − u_x` on a half line, read at x = 1."""
     derivative, guesses = MODELS[name]
-    grid = jf.Grid(bounds=[(0, 2)], cells=[cells])
-    ts = jf.graded_mesh(times.max(), steps, grading=2.0, restarts=[pulse])
-    ends = {"x-": jf.Dirichlet(lambda x, t: jnp.where(t < pulse, 1.0, 0.0)), "x+": jf.Neumann(0)}
+    grid = jf.Grid(bounds=[(0, jnp.inf)], cells=[cells], scale=1.0)
+    inlet = jf.Dirichlet(lambda x, t: jnp.where(t < pulse, 1.0, 0.0))
 
     def model(p):
-        problem = jf.Problem(derivative(p), jf.Transport(1 / p["P"], velocity=1), boundary=ends)
-        return jf.solve(problem, grid, ts).at(1.0, times)
+        problem = jf.Problem(derivative(p), jf.Transport(1 / p["P"], velocity=1), boundary=inlet)
+        return jf.solve(problem, grid, [0, pulse, times.max()], rtol=1e-4, save_at=times).at(1.0, times)
 
     initial = {"P": 20, "R": 1, **guesses}
-    return jf.fit(model, initial, readings, bounds={key: BOUNDS[key] for key in initial})
+    return jf.fit(model, initial, readings, bounds={key: BOUNDS[key] for key in initial}, **options)
 
 
 def main(path=SYNTHETIC, pulse=3.102, models=tuple(MODELS), **sizes):

@@ -10,19 +10,19 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 
 
-def main(cells=100, steps=200):
+def main(cells=100):
     # Synthetic readings of a decaying mode, from the exact solution for α = 1.3 and a = 0.5.
     times = np.linspace(0.05, 3, 40)
     exact = jf.mittag_leffler(-0.5 * np.pi**2 * times**1.3, 1.3)
     observed = exact + 0.02 * np.random.default_rng(0).normal(size=times.shape)
 
-    grid, ts = jf.Grid(bounds=[(0, 1)], cells=[cells]), jf.graded_mesh(3.0, steps, grading=3.0)
+    grid = jf.Grid(bounds=[(0, 1)], cells=[cells])
 
     def model(p):
-        # A zero initial velocity selects the scheme that holds on both sides of α = 1.
+        # A zero initial velocity lets α lie on either side of 1.
         mode = lambda x: jnp.sin(jnp.pi * x)
         problem = jf.Problem(jf.Caputo(p["alpha"]), jf.Elliptic(p["a"]), initial=mode, initial_velocity=0)
-        return jf.solve(problem, grid, ts).at(0.5, times)
+        return jf.solve(problem, grid, [0, 3], rtol=1e-4, save_at=times).at(0.5, times)
 
     result = jf.fit(model, {"alpha": 0.6, "a": 1.0}, observed, bounds={"alpha": (0.1, 2), "a": (1e-3, None)})
     alpha, error = result.params["alpha"], result.stderr["alpha"]

@@ -11,7 +11,7 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 
 
-def main(cells=96, steps=48):
+def main(cells=96):
     grid = jf.Grid(bounds=[(0, 2), (0, 1)], cells=[2 * cells, cells])
     noise = gaussian_filter(np.random.default_rng(3).normal(size=grid.shape), cells / 24)
     conductivity = np.exp(1.5 * noise / noise.std())
@@ -28,7 +28,7 @@ def main(cells=96, steps=48):
         source=lambda x, y, t: jnp.exp(-200 * ((x - 0.2) ** 2 + (y - 0.5) ** 2)),
         boundary={"x+": jf.Neumann(0), "y": jf.Flux(0)},
     )
-    solution = jf.solve(problem, grid, jf.graded_mesh(4.0, steps, grading=2.5), save_at=[4.0])
+    solution = jf.solve(problem, grid, [0, 4.0], rtol=1e-3)
 
     _, (left, right) = plt.subplots(1, 2, figsize=(11, 3), layout="constrained")
     jf.plot.field(np.log10(conductivity), grid=grid, ax=left, cmap="cividis").set(title="log₁₀ conductivity")

@@ -9,14 +9,13 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 
 
-def main(cells=800, steps=256):
+def main(cells=800):
     grid = jf.Grid(bounds=[(-4, 4)], cells=[cells])
-    ts = jf.graded_mesh(1.0, steps, grading=2.0)
 
     def final(alpha):
         bump = lambda x: jnp.exp(-50 * x**2)
         problem = jf.Problem(jf.Caputo(alpha), jf.Elliptic(a=1), initial=bump, initial_velocity=0)
-        return jf.solve(problem, grid, ts, save_at=[1.0]).us[0]
+        return jf.solve(problem, grid, [0, 1], rtol=1e-4).us[-1]
 
     alphas = jnp.linspace(1.1, 1.9, 5)
     ax, profiles = None, jax.vmap(final)(alphas)

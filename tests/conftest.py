@@ -6,6 +6,7 @@ import pytest
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all of the suite's time is compiling. The main job alone runs with the defaults of a user.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version__ == "0.10.1":  # XLA's older code generator compiles twice as fast

@@ -26,6 +26,15 @@ def order(coarse, fine):
     return float(np.log2(np.max(np.abs(coarse)) / np.max(np.abs(fine))))
 
 
+def differences(function, point, step=1e-4):
+    """The gradient, by central differences."""
+    function, point = jax.jit(function), np.asarray(point, float)
+    moves = step * np.eye(point.size).reshape(-1, *point.shape)
+    return np.reshape([function(point + move) - function(point - move) for move in moves], point.shape) / (
+        2 * step
+    )
+
+
 @contextlib.contextmanager
 def fails(match):
     """Our message, whether raised directly or wrapped by JAX."""

@@ -23,8 +23,10 @@ REFUSED = {
     "`alpha`.*vmap": lambda: jf.Caputo(np.ones(2)),
     "`initial_velocity`; zero": lambda: run(derivative=jf.Caputo(1.5)),
     "`initial_velocity` is not zero": lambda: run(initial_velocity=1),
-    "not a sum": lambda: run(derivative=jf.Caputo(1.5) + jf.Caputo(0.5), initial_velocity=0),
-    "no `tempering`": lambda: run(derivative=jf.Caputo(1.5, 1.0), initial_velocity=0),
+    "cannot take a wave that is a sum": lambda: run(
+        derivative=jf.Caputo(1.5) + jf.Caputo(0.5), initial_velocity=0, options={"method": "alikhanov"}
+    ),
+    "`alpha` has shape.*vmap": lambda: run(derivative=jf.Caputo(np.ones(3))),
     "`tempering`.*-1": lambda: jf.Caputo(0.5, -1),
     "factor": lambda: -1 * jf.Caputo(0.5),
     "`capacity`": lambda: run(derivative=jf.Caputo(0.5, capacity=0)),

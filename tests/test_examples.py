@@ -6,6 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from tests.helpers import ROOT
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
@@ -20,34 +22,32 @@ def run(tmp_path, monkeypatch):
 
 
 def test_pulse(run):
-    assert run("pulse", cells=120, steps=64)["fractional, α = 0.6"] == pytest.approx(0.0470413, abs=1e-3)
+    assert run("pulse", cells=120)["fractional, α = 0.6"] == pytest.approx(0.0470413, abs=1e-3)
 
 
 def test_sphere(run):
-    released = run("sphere", cells=20, steps=32)
+    released = run("sphere", cells=20)
     assert (np.diff(released) > 0).all()
     assert 0.5 < released[-1] < 1
 
 
 def test_plume(run):
-    solution = run("plume", cells=16, steps=8)
+    solution = run("plume", cells=16)
     assert solution.at(0.5, 0.5, 4.0) > 10 * solution.at(0.02, 0.5, 4.0) >= 0
 
 
 def test_waves(run):
-    peaks = abs(np.linspace(-4, 4, 201)[np.argmax(run("waves", cells=200, steps=40), axis=1)])
+    peaks = abs(np.linspace(-4, 4, 201)[np.argmax(run("waves", cells=200), axis=1)])
     assert peaks[0] < 0.7
     assert peaks[-1] == pytest.approx(1.1, abs=0.1)
 
 
 def test_front(run):
-    np.testing.assert_allclose(
-        run("front", cells=100, steps=64).at(np.array([0, 50]), 16.0), [1, 0], atol=0.15
-    )
+    np.testing.assert_allclose(run("front", cells=100).at(np.array([0, 50]), 16.0), [1, 0], atol=0.15)
 
 
 def test_breakthrough(run):
-    fits = run("breakthrough", models=("classical", "fractional"), cells=160, steps=64)
+    fits = run("breakthrough", models=("classical", "fractional"), cells=100)
     assert fits["fractional"].aic < fits["classical"].aic - 10
 
 
@@ -60,12 +60,60 @@ def test_recover_field(run):
 
 
 def test_crossing(run):
-    assert run("crossing", cells=30, steps=64).params["alpha"] == pytest.approx(1.3, abs=0.04)
+    assert run("crossing", cells=30).params["alpha"] == pytest.approx(1.3, abs=0.04)
 
 
 def test_network(run):
     losses = run("network", cells=8, steps=6, epochs=100)
     assert losses[-1] < losses[0] / 20
+
+
+def test_dosing(run):
+    result = run("dosing")
+    assert abs(result.params["alpha"] - 0.6) < 3 * result.stderr["alpha"] < 0.05
+
+
+@pytest.mark.usefixtures("optimised")
+def test_turing(run):
+    assert np.ptp(run("turing", cells=16, size=15.0)["activator"].us[-1]) > 2
+
+
+def test_wetting(run):
+    wet, dry = run("wetting", cells=50).at(np.array([0.5, 1.9]), 9)
+    assert wet > 0.7
+    assert abs(dry) < 1e-9
+
+
+@pytest.mark.usefixtures("optimised")
+def test_neural_ode(run):
+    assert run("neural_ode", steps=120).params["alpha"] == pytest.approx(0.6, abs=0.03)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_variable_order(run):
+    assert run("variable_order", cells=30, steps=40) < 0.03
+
+
+def test_pumping(run):
+    fits = run("pumping")
+    assert fits["fractional"].params["alpha"] == pytest.approx(0.7, abs=0.01)
+    assert fits["fractional"].aic < fits["classical"].aic - 10
+
+
+@pytest.mark.usefixtures("optimised")
+def test_stream(run):
+    assert run("stream").params["alpha"] == pytest.approx(0.6, abs=0.01)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_spill(run):
+    assert run("spill", cells=40).params == pytest.approx({"mass": 1000, "x": -23, "y": 11}, rel=0.1)
+
+
+def test_the_samples_are_what_their_program_writes(tmp_path):
+    importlib.import_module("samples").write(tmp_path)
+    for path in tmp_path.iterdir():
+        assert path.read_text() == (ROOT / "examples" / path.name).read_text()
 
 
 def test_posterior(run):

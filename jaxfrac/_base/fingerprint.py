@@ -1,5 +1,6 @@
-"""A key that is the same for two traces of one function, and differs if they could compute differently."""
+"""Telling whether two traces compute the same thing, so that the second need not be compiled."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,31 +12,44 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .arrays import is_traced
 
 
-def outline(jaxpr: Jaxpr) -> Hashable:
-    """A quick key, in which each inner program and rule equals only itself."""
-    return _program(jaxpr, None)
+class Fingerprint:
+    """Three keys, each dearer to make than the last, and made only if the one before cannot decide."""
 
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self.rules: list[Any] = []  # the calls with a custom derivative, once `structure` has found them
 
-def fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """A custom derivative, as of `relu`, is a new closure in each trace. It is known by what it does."""
-    rules: list[Any] = []
-    key = _program(jaxpr, rules)
-    if not rules:
-        return key
+    def matches(self, other: "Fingerprint") -> bool:
+        if self.outline == other.outline:
+            return True
+        return self.structure == other.structure and (not self.rules or self.gradient == other.gradient)
 
-    def gradient(*args: Any) -> Any:
+    @functools.cached_property
+    def outline(self) -> Hashable:
+        """In which each inner program and rule equals only itself."""
+        return _program(self.jaxpr, None)
+
+    @functools.cached_property
+    def structure(self) -> Hashable:
+        return _program(self.jaxpr, self.rules)
+
+    @functools.cached_property
+    def gradient(self) -> Hashable:
+        """A custom derivative, as of `relu`, is a new closure in each trace. It is known by what it does."""
+
         def floats(*args: Any) -> list[Any]:
-            results = jax.core.eval_jaxpr(jaxpr, [], *args)
+            results = jax.core.eval_jaxpr(self.jaxpr, [], *args)
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
-        results, pull = jax.vjp(floats, *args)
-        return [slope for slope in pull(results) if slope.dtype != jax.dtypes.float0]
+        def gradient(*args: Any) -> Any:
+            results, pull = jax.vjp(floats, *args)
+            return [slope for slope in pull(results) if slope.dtype != jax.dtypes.float0]
 
-    try:
-        shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in jaxpr.invars)
-        return key, _value(jax.make_jaxpr(gradient)(*shapes), [])
-    except Exception:  # it has no gradient to compare, so it equals only itself
-        return key, object()
+        try:
+            shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.invars)
+            return _value(jax.make_jaxpr(gradient)(*shapes), [])
+        except Exception:  # it has no gradient to compare, so it equals only itself
+            return object()
 
 
 def _program(jaxpr: Jaxpr, rules: list[Any] | None) -> Hashable:

@@ -1,7 +1,6 @@
 """Python functions as pytrees: the program is static, and whatever it closed over is a leaf."""
 
-import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, subjaxprs
 
-from .fingerprint import fingerprint, outline
+from .fingerprint import Fingerprint
 
 LINEAR = {
     *("add", "sub", "neg", "reduce_sum", "convert_element_type", "complex", "real", "imag"),
@@ -22,19 +21,12 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-
-    @functools.cached_property
-    def outline(self) -> Hashable:
-        return outline(self.jaxpr)
-
-    @functools.cached_property
-    def fingerprint(self) -> Hashable:
-        return fingerprint(self.jaxpr)
+        self.fingerprint = Fingerprint(jaxpr)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program) or (hash(self), self.results) != (hash(other), other.results):
             return False
-        return self.outline == other.outline or self.fingerprint == other.fingerprint
+        return self.fingerprint.matches(other.fingerprint)
 
     def __hash__(self) -> int:
         return hash((len(self.jaxpr.eqns), self.results))

@@ -57,6 +57,9 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
     ):
         row, top = above[top], top - 1
         is_heading = is_full(above[top]) and not is_prose(above[top], row) and (width > 1 or len(above) == 2)
+        is_heading &= above[top].kinds.count(NUMBER) != 1 or len(set(row.cells)) < len(
+            row.cells
+        )  # no setting
         if (is_bracketed(row) and last == top + 1) or (is_heading and above[top].width >= row.width):
             last = top
     only_titles = last < 0 or above[last].width == 1 < width
@@ -76,7 +79,8 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
     if last and is_full(rival := above[last - 1]) and rival.width == names.width:
         if NUMBER in names.kinds:
             convert([(names.line, cell) for cell in names.cells], None, ".")  # a damaged first row
-        if rival.line + 1 == names.line and width > 1 and not is_prose(rival, names):
+        is_setting = rival.kinds.count(NUMBER) == 1 or rival.cells[0].endswith((":", "="))
+        if rival.line + 1 == names.line and width > 1 and not (is_setting or is_prose(rival, names)):
             raise ValueError(
                 f"line {rival.line} and line {names.line} could each hold the names. Pass header={rival.line} "
                 f"to take the first, or header={names.line} to take the second."

@@ -62,28 +62,37 @@ def split(line: int, text: str, delimiter: str) -> Row:
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter that makes the most rows of several values or, failing that, frees the most numbers."""
+    """The delimiter that makes the most rows of several values or, failing that, the cleanest rows."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         return declared[1]
     filled = [text for text in lines if text.strip() and not COMMENT.match(text)]
     if decimal == "," and all(text.count(",") < 2 for text in filled):
         filled = [text.replace(",", ".") for text in filled]
 
-    def score(delimiter: str) -> tuple[int, int]:
-        rows = [split(0, text, delimiter) for text in filled[:200] + filled[200:][-200:]]
+    sample = filled[:200] + filled[200:][-200:]
+
+    def score(delimiter: str) -> tuple[int, int, float]:
+        rows = [split(0, text, delimiter) for text in sample]
         rows = [
             row
             for row in rows
             if len(row.cells) > 1 and not (delimiter == " " and is_stamp(row.text.strip()))
         ]
-        return sum(WORD not in row.kinds and not row.is_rule for row in rows), sum(
-            NUMBER in row.kinds for row in rows
+        rows = [row for row in rows if not row.cells[0].endswith((":", "="))]  # a setting
+        freed = [row.kinds.count(NUMBER) - row.kinds.count(WORD) for row in rows if NUMBER in row.kinds]
+        return (
+            sum(WORD not in row.kinds and not row.is_rule for row in rows),
+            len(freed),
+            sum(freed) / (len(freed) or 1),
         )
 
     scores = {delimiter: score(delimiter) for delimiter in DELIMITERS}
     # A stray line of numbers must not outvote a whole table that has a column of words.
-    most = max(freed for _, freed in scores.values())
-    best = max(scores, key=lambda key: (scores[key][0] * (2 * scores[key][1] >= most), scores[key][1]))
+    most = max(freed for _, freed, _ in scores.values())
+    likely = [delimiter for delimiter, (_, freed, _) in scores.items() if 2 * freed >= most]
+    best = max(likely, key=lambda key: (scores[key][0] * (4 * scores[key][0] >= most), scores[key][2]))
+    if best == " " and "\t" in likely and _is_tabbed(sample):
+        return "\t"
     lone = sum(bool(readings(text.strip())) for text in filled[:200])
     return best if scores[best][0] or scores[best][1] > lone else "\t"
 
@@ -96,6 +105,14 @@ def with_stamps_joined(row: Row) -> Row:
             cell = f"{cells.pop()} {cell}"
         cells.append(cell)
     return row if len(cells) == len(row.cells) else Row.of(row.line, row.text, cells)
+
+
+def _is_tabbed(lines: list[str]) -> bool:
+    """Whether tabs part the cells, where spaces would too: a space would lose an empty one."""
+    rows = [row for text in lines if "\t" in text and NUMBER in (row := split(0, text, "\t")).kinds]
+    words = (cell for row in rows for cell, kind in zip(row.cells, row.kinds, strict=True) if kind == WORD)
+    is_run = lambda cell: all(map(readings, cell.split()))
+    return len({len(row.cells) for row in rows[:-1]}) < 2 and not any(map(is_run, words))
 
 
 def _rejoined(tokens: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 import jaxfrac as jf
 from tests.helpers import mode, unit_grid
@@ -36,8 +37,8 @@ def test_tritium(tritium):
 @pytest.mark.usefixtures("optimised")
 def test_tritium_barely_identifies_a_tempered_model(tritium):
     times, readings = jf.read_columns(tritium).values()
-    result = breakthrough.fit_column("mobile-immobile", times, readings, 3.102, cells=400, steps=300)
-    assert result.rmse == pytest.approx(0.0063, rel=0.05)
+    result = breakthrough.fit_column("mobile-immobile", times, readings, 3.102, starts=4)
+    assert 0.006 < result.rmse < 0.0065
     assert result.flags["P"] == "poorly identified"
 
 
@@ -163,6 +164,98 @@ def test_bad_input(changes, match):
 def test_fit_refuses_to_be_traced(transform):
     with pytest.raises(TypeError, match="cannot run under jit"):
         transform(lambda k: jf.fit(lambda p: k * line(p), START, LINE).rmse)(1.0)
+
+
+@pytest.mark.parametrize("options", [{}, {"penalty": lambda p: 0.0}])
+@pytest.mark.parametrize(("first", "bounds"), [(0.0, (0, 10)), (10.0, (0, 10)), (1e-12, None), (1e9, None)])
+def test_it_moves_from_a_bound_and_from_the_wrong_scale(first, bounds, options):
+    result = jf.fit(lambda k: jnp.exp(-k * X), first, np.exp(-2 * X), bounds=bounds, **options)
+    assert result.converged
+    assert result.params == pytest.approx(2, rel=1e-4)
+
+
+def test_many_parameters_started_at_zero_find_their_scales():
+    truth = {"large": 1e9 * (1 + X), "small": 1e-6 * (2 - X)}
+    model = lambda p: jnp.concatenate([p["large"] / 1e9, p["small"] * 1e6])
+    result = jf.fit(model, dict.fromkeys(truth, np.zeros(30)), model(truth))
+    np.testing.assert_allclose(model(result.params), model(truth), rtol=1e-3)
+
+
+def test_a_model_that_ignores_its_parameters_has_not_converged():
+    assert "does not respond" in jf.fit(lambda p: 0 * p + X, 1.0, LINE).message
+
+
+def test_masked_readings_are_missing():
+    readings = np.ma.masked_equal([3, 3, -9999, 3], -9999)
+    assert jf.fit(lambda p: p * jnp.ones(4), 1.0, readings).params == pytest.approx(3.0)
+
+
+power = lambda p: p[0] * TIMES ** -p[1]
+
+
+def test_log_residuals_match_regression_on_logarithms():
+    observed = power([3, 2]) * np.exp(5 * NOISE[:25])
+    (slope, level), covariance = np.polyfit(np.log(TIMES), np.log(observed), 1, cov=True)
+    result = jf.fit(power, np.ones(2), observed, residuals="log")
+    np.testing.assert_allclose(result.params, [np.exp(level), -slope], rtol=1e-7)
+    assert result.stderr[1] == pytest.approx(np.sqrt(covariance[0, 0]), rel=1e-6)
+    likelihood = scipy.stats.lognorm.logpdf(observed, result.rmse, scale=result.predicted).sum()
+    assert result.aic == pytest.approx(6 - 2 * likelihood)
+    with pytest.raises(ValueError, match=r"not positive.* at reading 0.*parameter\[0\] = -1"):
+        jf.fit(power, -np.ones(2), observed, residuals="log")
+    with pytest.raises(ValueError, match="reading 3 is 0"):
+        jf.fit(power, np.ones(2), observed * (np.arange(25) != 3), residuals="log")
+
+
+@pytest.mark.parametrize("options", [{}, {"residuals": "log"}, {"penalty": lambda p: 0.0}])
+def test_complex_readings(options):
+    impedance = lambda p: p[0] / (1 + (30j * TIMES) ** p[1])
+    observed = np.where(np.arange(25) == 4, np.nan, impedance(np.array([5, 0.7])))
+    np.testing.assert_allclose(jf.fit(impedance, np.ones(2), observed, **options).params, [5, 0.7], rtol=1e-5)
+
+
+def test_starts_find_each_minimum():
+    model = lambda p: jnp.sin(p * X)
+    alone, result = (jf.fit(model, 25.0, model(7.0) + NOISE, bounds=(0.1, 30), starts=n) for n in (1, 12))
+    assert result.params == pytest.approx(7, abs=0.02)
+    assert any(abs(other.params - alone.params) < 0.1 for other in result.minima[1:])
+    assert np.diff(np.sort([other.params for other in result.minima])).min() > 1
+    assert "streaks" in str(alone)
+    assert "streaks" not in str(result)
+
+
+@pytest.mark.parametrize("residuals", ["linear", "log"])
+def test_the_band_covers_the_curve(residuals):
+    random, truth, covered = np.random.default_rng(0), power([3, 0.5]), []
+    for _ in range(200):
+        noise = 0.05 * random.normal(size=25)
+        observed = truth * np.exp(noise) if residuals == "log" else truth + noise
+        result = jf.fit(power, np.ones(2), observed, residuals=residuals)
+        low, high = result.band()
+        covered.append(low[20] < truth[20] < high[20])
+    assert 0.9 <= np.mean(covered) <= 0.99
+    np.testing.assert_allclose(result.band(power), (low, high))
+
+
+def test_a_band_is_infinite_only_where_the_data_say_nothing():
+    result = jf.fit(lambda p: p[0] * p[1] * X + 1, np.ones(2), LINE)
+    low, high = result.band(lambda p: {"product": p[0] * p[1], "factor": p[0]})
+    assert 1.98 < low["product"] < high["product"] < 2.02
+    assert high["factor"] == np.inf
+
+
+def test_chosen_steps_cost_about_as_many_evaluations_as_a_mesh():
+    def chosen(p):
+        problem = jf.Problem(jf.Caputo(p["alpha"]), jf.Elliptic(p["a"]), mode)
+        return jf.solve(problem, unit_grid(40), [0, 1], rtol=1e-3, save_at=TIMES).at(0.5, TIMES)
+
+    exact, first = jf.mittag_leffler(-0.3 * np.pi**2 * TIMES**0.7, 0.7), {"alpha": 0.4, "a": 1}
+    for observed in exact, exact + NOISE[:25]:
+        rough, smooth = (
+            jf.fit(model, first, observed, bounds={"alpha": (0.1, 1)}) for model in (chosen, relaxation)
+        )
+        assert rough.converged
+        assert rough.evaluations <= smooth.evaluations + 4
 
 
 def test_penalties_are_their_integrals():

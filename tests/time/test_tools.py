@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy.special import digamma, erfcx, gamma
+from scipy.special import digamma, erfcx, gamma, rgamma
 
 import jaxfrac as jf
 from tests.helpers import fails, order
@@ -15,7 +15,7 @@ def series(z, alpha, beta):
     """The defining series, with enough digits for its cancellation."""
     radius = float(abs(z)) ** (1 / float(alpha))
     with mp.workdps(60 + int(radius)):
-        z, alpha, beta = map(mp.mpf, (z, alpha, beta))
+        z, alpha, beta = map(mp.mpmathify, (z, alpha, beta))
         return mp.fsum(z**k * mp.rgamma(alpha * k + beta) for k in range(int((3 * radius + 50) / alpha)))
 
 
@@ -31,6 +31,22 @@ def test_mittag_leffler_matches_its_series():
     exact = np.array([float(series(*case)) for case in zip(z, alpha, beta, strict=True)])
     envelope = np.where((alpha == 2) & (z < -1), np.maximum(-z, 1) ** ((1 - beta) / 2), 0.1)
     assert (abs(jf.mittag_leffler(z, alpha, beta) - exact) < 1e-12 * (abs(exact) + envelope)).all()
+
+
+def test_mittag_leffler_of_complex_arguments():
+    random = np.random.default_rng(0)
+    alpha, beta = (
+        random.choice([0.3, 0.6, 0.995, 1, 1.4, 1.9, 2], 300),
+        random.choice([-0.5, 0.5, 1, 1, 2, 7], 300),
+    )
+    radii = 10 ** random.uniform(-1, 1.7, 300)
+    z = radii**alpha * np.exp(
+        1j * np.pi * np.r_[random.uniform(-1, 1, 260), np.resize([0, 0.5, 1, -0.5], 40)]
+    )
+    exact = np.array([complex(series(*case)) for case in zip(z, alpha, beta, strict=True)])
+    assert (abs(jf.mittag_leffler(z, alpha, beta) - exact) < 1e-12 * (abs(exact) + 0.1)).all()
+    far = np.outer(np.geomspace(1, 1e10, 11), np.exp(1j * np.array([-1.5, -0.7, 0.3, 1.2])))
+    np.testing.assert_allclose(jf.mittag_leffler(-far, 0.5), erfcx(far), rtol=1e-12)
 
 
 def test_mittag_leffler_keeps_its_relative_accuracy_far_out():
@@ -68,12 +84,36 @@ def test_caputo_derivative_is_second_order_on_an_alternating_mesh(alpha):
     assert order(error(32), error(64)) > 1.9
 
 
+@pytest.mark.parametrize(
+    ("operator", "alphas", "sign"),
+    [(jf.riemann_liouville_derivative, [0.4, 1, 1.6, 2], -1), (jf.fractional_integral, [0.3, 1, 2.5, 4], 1)],
+)
+def test_calculus_on_powers(operator, alphas, sign):
+    def error(steps, powers):
+        ts = np.linspace(0, 1, steps + 1) ** 1.3
+        found = jax.vmap(operator, (None, None, 0))(sum(ts**p for p in powers), ts + 1, np.array(alphas))
+        shift = sign * np.array(alphas)[:, None]
+        exact = sum(gamma(p + 1) * rgamma(p + 1 + shift) * ts[1:] ** (p + shift) for p in powers)
+        return abs(found - exact)[:, steps // 2 :].max(1)
+
+    assert error(100, [0, 1]).max() < 1e-9
+    expected = [min(2, 3 + sign * alpha) for alpha in alphas]
+    assert (np.log2(error(100, [0, 3]) / error(200, [0, 3])) > np.array(expected) - 0.1).all()
+
+
+def test_caputo_derivative_above_order_one_and_of_many_samples():
+    ts = np.linspace(0, 2, 20_001)
+    found, slope = jax.jvp(lambda alpha: jf.caputo_derivative(3 + ts + ts**2, ts, alpha)[-1], (1.5,), (1.0,))
+    assert found == pytest.approx(2 * 2**0.5 / gamma(1.5), rel=1e-5)
+    assert slope == pytest.approx(float(found) * (digamma(1.5) - np.log(2)), rel=1e-4)
+
+
 def test_bad_arguments():
     ts = np.linspace(0, 1, 4)
     with fails("`alpha`") as wait:
         wait(jax.jit(jf.mittag_leffler)(-1.0, 2.5))
     with fails("`alpha`"):
-        jf.caputo_derivative(ts, ts, 1.5)
+        jf.caputo_derivative(ts, ts, 2.5)
     with fails("first axis"):
         jf.caputo_derivative(ts[1:], ts, 0.5)
     with fails("NaN"):

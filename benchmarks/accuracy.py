@@ -1,0 +1,171 @@
+"""The time to a given error. Each solver gets the cheapest settings that a search finds for it."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import paper
+import scipy.sparse as sp
+
+import jaxfrac as jf
+
+from . import peers, reference
+from .timing import best_of, measure, report
+
+RTOLS = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]
+SHOWN = {}  # for each problem and solver, its (seconds, error) at each setting that was timed
+square = lambda cells: jf.Grid([(0, 1)] * 2, [cells] * 2)
+
+
+def seminorm(miss):
+    return float(np.sqrt(sum((np.diff(miss, axis=k) ** 2).sum() for k in (0, 1))))
+
+
+def final(grid, ts=(0, 1), alpha=0.5, **options):
+    """Example 1 at t = 1."""
+    return jf.solve(paper.problem(alpha), grid, ts, save_at=[1.0], **options).us[0]
+
+
+@functools.cache
+def settings_for(goal):
+    """Alikhanov's steps and grading, and the `rtol`, for an error in time. It hardly depends on the grid."""
+    exact = final(square(32), rtol=1e-9)
+    mesh = functools.partial(jf.graded_mesh, 1.0)
+    error = lambda steps, grading: seminorm(final(square(32), mesh(steps, grading), history="direct") - exact)
+    grading = min(np.arange(1, 4.1, 0.25).tolist(), key=functools.partial(error, 64))
+    steps = int(64 * np.sqrt(error(64, grading) / goal))
+    while error(steps, grading) > goal:
+        steps = int(1.05 * steps) + 1
+    return (steps, grading), next(
+        rtol for rtol in RTOLS if seminorm(final(square(32), rtol=rtol) - exact) <= goal
+    )
+
+
+def against_pyamg():
+    """PyAMG is timed on six steps spread over its mesh, without the history's sums, and scaled to them all."""
+    ((steps, grading), rtol), cells = settings_for(3e-5), 1000
+    ours = measure(lambda alpha: final(square(cells), alpha=alpha, rtol=rtol), 0.5, repeats=1)
+    ts, x = np.linspace(0, 1, steps + 1) ** grading, np.arange(1, cells)[:, None] / cells
+    table, mode = reference.kernels(ts, 0.5), np.ravel(paper.mode(x, x.T))
+    change = np.diff(ts + np.sqrt(ts), prepend=0)
+
+    def step(n):
+        system = table[n, n] * sp.identity(mode.size, format="csr") - 0.75 * reference.matrix(
+            x, x.T, 1 / cells, ts[n]
+        )
+        return reference.linear_solve(system, system @ (change[n] * mode), change[n - 1] * mode, "amg")
+
+    sample = (steps * (np.arange(6) + 0.5) / 6).astype(int) + 1
+    theirs = steps * np.mean([best_of(1, functools.partial(step, n))[1] for n in sample])
+    detail = f"{ours.seconds:.1f} s at rtol {rtol:g} against {theirs:.0f} s for {steps} steps"
+    report("1000² to 3e-5 in time, against PyAMG", f"{theirs / ours.seconds:.0f}×", detail)
+
+
+def against_pycaputo():
+    """The whole error at t = 1. Both extrapolate in space from the same two grids, and pycaputo may in time."""
+    shown = SHOWN.setdefault("Example 1, extrapolated in space", {"jaxfrac": [], "pycaputo": []})
+    for goal, cells in (1e-3, 5), (1e-4, 9), (1e-5, 16), (1e-6, 28):
+        exact = 3 * np.asarray(paper.mode(*np.meshgrid(*square(cells).nodes, indexing="ij")))
+        common = lambda grid, u, cells=cells: u[
+            :: (grid.shape[0] - 1) // cells, :: (grid.shape[0] - 1) // cells
+        ]
+        for rtol in RTOLS[round(-np.log10(goal)) - 3 :]:
+            refined = lambda alpha: (
+                jf.refine(lambda grid: common(grid, final(grid, alpha=alpha, rtol=rtol)), square(cells)).value
+            )  # noqa: B023
+            ours = measure(refined, 0.5, repeats=20)
+            if (miss := seminorm(ours.result - exact)) <= goal:
+                break
+        found = []
+        for steps in 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96:
+            for grading, twice in itertools.product([1, 2, 3, 4, 5], [False, True]):
+                if not (twice and steps % 2):
+                    value, seconds = peers.extrapolated(cells, steps, grading, twice)
+                    found += [(seconds, seminorm(value - exact), (steps, grading, twice))] * (
+                        seminorm(value - exact) <= goal
+                    )
+            if found:
+                break
+        _, error, setting = min(found)
+        seconds = min(peers.extrapolated(cells, *setting)[1] for _ in range(5))
+        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} ({miss:.1e}) against {1e3 * seconds:.1f} ms at {setting} ({error:.1e})"
+        report(
+            f"Example 1 to {goal:g} on {cells}² and {2 * cells}², against pycaputo",
+            f"{seconds / ours.seconds:.1f}×",
+            detail,
+        )
+        shown["jaxfrac"].append((ours.seconds, miss))
+        shown["pycaputo"].append((seconds, error))
+
+
+def column(p, ts=(0, 2, 6), **options):
+    ends = {"x-": jf.Dirichlet(lambda x, t: p[4] * (t < 2)), "x+": jf.Neumann(0)}
+    problem = jf.Problem(jf.Caputo(1.0) + p[1] * jf.Caputo(p[0]), jf.Transport(p[2], p[3]), boundary=ends)
+    return jf.solve(problem, jf.Grid([(0, 3)], [600]), ts, save_at=[1.0, 3.0, 6.0], **options).us
+
+
+COLUMN = np.array([0.6, 0.4, 0.05, 1.0, 1.0])
+
+
+def columns():
+    exact, shown = (
+        column(COLUMN, rtol=1e-10),
+        SHOWN.setdefault("the two-term column", {"jaxfrac": [], "jaxfrac, Alikhanov": []}),
+    )
+    error = lambda us: float(abs(us - exact).max())
+    for goal, steps, rtols in (1e-3, 128, RTOLS), (1e-6, 4000, RTOLS[4:]):
+        while True:
+            mesh = lambda grading, steps=steps: jf.graded_mesh(6.0, steps, grading, [2.0])
+            traced = jax.jit(lambda ts: column(COLUMN, ts, throw=False))
+            least, grading = min(
+                (error(traced(mesh(grading))), grading) for grading in np.arange(1.5, 3.1, 0.25).tolist()
+            )
+            if least <= goal:
+                break
+            steps = int(steps * max(1.04, np.sqrt(least / goal) if goal < 1e-4 else 1.1))
+        theirs = measure(functools.partial(column, ts=mesh(grading)), COLUMN, repeats=10)
+        rtol = next(rtol for rtol in rtols if error(column(COLUMN, rtol=rtol)) <= goal)
+        ours = measure(functools.partial(column, rtol=rtol), COLUMN, repeats=30)
+        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} against {1e3 * theirs.seconds:.1f} ms at {steps} steps, grading {grading}"
+        report(f"the column to {goal:g}, against Alikhanov", f"{theirs.seconds / ours.seconds:.1f}×", detail)
+        shown["jaxfrac"].append((ours.seconds, error(ours.result)))
+        shown["jaxfrac, Alikhanov"].append((theirs.seconds, error(theirs.result)))
+
+
+def derivatives():
+    one = functools.partial(column, rtol=1e-4)
+    plain, jacobian = (measure(f, COLUMN, repeats=20).seconds for f in (one, jax.jacfwd(one)))
+    report(
+        "the column, a Jacobian in 5 over a solve",
+        f"{jacobian / plain:.2f}",
+        f"{1e3 * jacobian:.1f} ms against {1e3 * plain:.1f} ms",
+    )
+    grid = square(128)
+
+    def loss(alpha, field):
+        problem = jf.Problem(jf.Caputo(alpha), jf.Transport(field), paper.mode, source=1)
+        return jnp.sum(jf.solve(problem, grid, [0, 1], rtol=1e-4, preconditioner="kronecker").us[-1] ** 2)
+
+    field = 1 + np.outer(np.sin(3 * grid.nodes[0]), np.cos(2 * grid.nodes[1])) / 2
+    plain, both = (
+        measure(f, 0.5, field, repeats=5).seconds for f in (loss, jax.value_and_grad(loss, (0, 1)))
+    )
+    report(
+        "128² with rtol, value_and_grad over a solve",
+        f"{both / plain:.2f}",
+        f"{both:.2f} s against {plain:.2f} s",
+    )
+
+
+def draw(path):
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+    colours = {"jaxfrac": "C0", "jaxfrac, Alikhanov": "C2"}
+    for ax, (problem, curves) in zip(axes.flat, SHOWN.items(), strict=False):
+        for number, (name, points) in enumerate(curves.items()):
+            ax.loglog(*np.transpose(points), "o-", label=name, color=colours.get(name, f"C{2 * number - 1}"))
+        ax.set(title=problem, xlabel="seconds, without compiling", ylabel="error")
+        ax.legend()
+    figure.savefig(path)

@@ -1,0 +1,110 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfrac as jf
+from tests.helpers import differences, mode, unit_grid
+
+
+def exchange(rate):
+    return lambda u, *_: {"u": rate * (u["v"] - 2 * u["u"]), "v": rate * (2 * u["u"] - u["v"])}
+
+
+def test_exchange():
+    problems = {
+        "u": jf.Problem(jf.Caputo(0.8), jf.Transport(1), mode),
+        "v": jf.Problem(jf.Caputo(0.5), jf.Transport(0.1)),
+    }
+
+    def run(grid):
+        solution = jf.solve(jf.System(problems, exchange(1)), grid, [0, 1], rtol=1e-6)
+        return jnp.stack([solution[name].at(0.5, 1) for name in solution])
+
+    np.testing.assert_allclose(
+        jf.refine(run, unit_grid(40)).value, [0.02301751849035821, 0.02770063065325055], rtol=1e-5
+    )
+
+
+bump = lambda *x: jnp.exp(-20 * sum((k - 0.4) ** 2 for k in x))
+PAIRS = {
+    "both move": (jf.Transport(0.1), {"boundary": jf.Flux(0)}),
+    "one wraps": (jf.Transport(0.1, 0.3), {"boundary": jf.Periodic()}),
+    "one is still": (None, {}),
+}
+
+
+@pytest.mark.parametrize(
+    ("pair", "cells", "rtol"),
+    [
+        ("both move", (12, 10), 1e-5),
+        ("one wraps", (12,), None),
+        ("one wraps", (6, 7), 1e-5),
+        ("one is still", (4, 5, 6), 1e-5),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The mesh")
+def test_stiff_exchange_conserves_the_total(pair, cells, rtol):
+    operator, parts = PAIRS[pair]
+    problems = {
+        "u": jf.Problem(jf.Caputo(0.7), jf.Transport(1), bump, boundary=jf.Flux(0)),
+        "v": jf.Problem(jf.Caputo(0.7), operator, **parts),
+    }
+    solution = jf.solve(
+        jf.System(problems, exchange(1e7)), unit_grid(*cells), np.linspace(0, 0.1, 4), rtol=rtol
+    )
+    total = solution["u"].integral() + solution["v"].integral()
+    np.testing.assert_allclose(total, total[0], rtol=1e-6)
+    np.testing.assert_allclose(2 * solution["u"].us[-1], solution["v"].us[-1], rtol=1e-4)
+    assert solution.stats.iterations.sum() <= 12 * (solution.stats.steps + solution.stats.rejected)
+    assert set(solution.to_xarray().data_vars) == {"u", "v"}
+
+
+@pytest.mark.parametrize("cells", [(6,), (5, 6)])
+def test_every_kind_of_coupling_has_its_gradient(cells):
+    def reading(p):
+        wall = jf.Dirichlet(jf.Nonlinear(lambda u, *_: p[0] * u["v"]))
+        diffusivity = jf.Nonlinear(lambda u, *_: 1 + p[1] * u["w"] ** 2)
+        problems = {
+            "u": jf.Problem(jf.Caputo(p[2]), jf.Transport(diffusivity), bump, boundary={"x-": wall}),
+            "v": jf.Problem(
+                jf.Caputo(1 + p[2]), jf.Elliptic(1.0), 1.0, initial_velocity=p[0], boundary=jf.Neumann(0)
+            ),
+            "w": jf.Problem(jf.Caputo(0.5, p[1]), None, bump, reaction=lambda w, *_: -w),
+        }
+        system = jf.System(problems, lambda u, *_: {"v": -u["u"] * u["v"], "w": p[1] * u["u"]})
+        solution = jf.solve(
+            system, unit_grid(*cells), [0, 0.1, 0.3], preconditioner="kronecker", tolerance=1e-11
+        )
+        return sum(solution[name].integral()[-1] for name in solution) + solution["u"].flux("x-")[-1]
+
+    point = jnp.array([0.4, 0.5, 0.6])
+    np.testing.assert_allclose(jax.jit(jax.grad(reading))(point), differences(reading, point), rtol=1e-5)
+
+
+ONE = jf.Problem(jf.Caputo(0.5), jf.Transport(1))
+own_value = jf.Dirichlet(jf.Nonlinear(lambda u, x, t: u["a"] / 2))
+REFUSED = {
+    "returns the key 'c'": lambda: jf.System({"a": ONE}, lambda u, x, t: {"c": 0}),
+    "reads the key 'c'": lambda: jf.System({"a": ONE}, lambda u, x, t: {"a": u["c"]}),
+    "must return a dict": lambda: jf.System({"a": ONE}, lambda u, x, t: u["a"]),
+    "field 'b'.*`initial_velocity`": lambda: jf.System({"a": ONE, "b": jf.Problem(jf.Caputo(1.5), None)}),
+    "map names to Problems": lambda: jf.System({"a": 1}),
+    "has no `boundary`": lambda: jf.Problem(jf.Caputo(0.5), None, boundary=jf.Flux(0)),
+    "only other fields": lambda: jf.System(
+        {"a": jf.Problem(jf.Caputo(0.5), jf.Transport(1), boundary=own_value)}
+    ),
+    "(?s)one number.*System": lambda: jf.Problem(
+        jf.Caputo(0.5), None, reaction=lambda u, x, t: jnp.stack([u[0], u[1]])
+    ),
+    r"shape \(2,\).*System": lambda: jf.Problem(
+        jf.Caputo(0.5), None, reaction=lambda u, x, t: jnp.stack([u, u])
+    ),
+    "`capacity` cannot be Nonlinear": lambda: jf.Problem(jf.Caputo(0.5, capacity=jf.Nonlinear(abs)), None),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_names_the_field(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jf.solve(REFUSED[message](), unit_grid(4), [0, 1])
