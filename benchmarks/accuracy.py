@@ -64,19 +64,21 @@ def against_pyamg():
     report("1000² to 3e-5 in time, against PyAMG", f"{theirs / ours.seconds:.0f}×", detail)
 
 
+def refined(cells, rtol, alpha):
+    def on_coarse_nodes(grid):
+        stride = (grid.shape[0] - 1) // cells
+        return final(grid, alpha=alpha, rtol=rtol)[::stride, ::stride]
+
+    return jf.refine(on_coarse_nodes, square(cells)).value
+
+
 def against_pycaputo():
     """The whole error at t = 1. Both extrapolate in space from the same two grids, and pycaputo may in time."""
     shown = SHOWN.setdefault("Example 1, extrapolated in space", {"jaxfrac": [], "pycaputo": []})
     for goal, cells in (1e-3, 5), (1e-4, 9), (1e-5, 16), (1e-6, 28):
         exact = 3 * np.asarray(paper.mode(*np.meshgrid(*square(cells).nodes, indexing="ij")))
-        common = lambda grid, u, cells=cells: u[
-            :: (grid.shape[0] - 1) // cells, :: (grid.shape[0] - 1) // cells
-        ]
         for rtol in RTOLS[round(-np.log10(goal)) - 3 :]:
-            refined = lambda alpha: (
-                jf.refine(lambda grid: common(grid, final(grid, alpha=alpha, rtol=rtol)), square(cells)).value
-            )  # noqa: B023
-            ours = measure(refined, 0.5, repeats=20)
+            ours = measure(functools.partial(refined, cells, rtol), 0.5, repeats=20)
             if (miss := seminorm(ours.result - exact)) <= goal:
                 break
         found = []

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import pathlib
+from collections.abc import Mapping
 
 import jax
 
@@ -11,7 +12,7 @@ from ._base.arrays import float_type
 from ._model.group import Group
 
 
-def require_room(group: Group, saved: int, history: dict[str, float], working: int) -> None:
+def require_room(group: Group, saved: int, history: Mapping[str, float], working: int) -> None:
     """Counts, in copies of each field, what one forward solve needs. A batch or a gradient needs more."""
     parts = {
         "saved fields (keep fewer with `save_at`)": saved,

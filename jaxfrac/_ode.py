@@ -42,7 +42,7 @@ def solve_ode(
     max_steps: int | None = None,
     checkpoint: bool = False,
     tolerance: float | None = None,
-    max_iterations: int = 1000,
+    max_iterations: int = 200,
     progress: bool = False,
     throw: bool = True,
 ) -> OdeSolution:

@@ -90,7 +90,8 @@ def refine(run: Callable[[Grid], Any], grid: Grid, *, rtol: float | None = None)
 
 
 def _estimate(runs: list[Any], grid: Grid) -> Refined:
-    tree, estimator = jax.tree.structure(runs[0]), _from_two if len(runs) == 2 else _from_three
+    tree: Any = jax.tree.structure(runs[0])
+    estimator: Any = _from_two if len(runs) == 2 else _from_three
     values, errors, orders = zip(*map(estimator, *map(jax.tree.leaves, runs[-3:])), strict=True)
     bounds = [jnp.full(value.shape, error) for value, error in zip(values, errors, strict=True)]
     return Refined(tree.unflatten(values), tree.unflatten(bounds), jnp.nanmin(jnp.array(orders)), grid)

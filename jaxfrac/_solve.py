@@ -23,7 +23,7 @@ from ._budget import require_room
 from ._linalg.solver import Settings
 from ._model.group import Group
 from ._model.problem import Problem, System
-from ._model.run import Run
+from ._model.run import Kept, Run
 from ._model.tuning import choose_preconditioner
 from ._options import HISTORY_TOLERANCE, Options, observer, refuse
 from ._radau import march as radau
@@ -111,7 +111,7 @@ def solve(
 
     def linear() -> Settings:
         """Called once the solve is known to fit, since choosing looks at whole fields."""
-        chosen = preconditioner if preconditioner != "auto" else choose_preconditioner(group, times, method)
+        chosen = preconditioner if preconditioner != "auto" else choose_preconditioner(group, times)
         return options.linear(chosen, partition)
 
     if method == "alikhanov":
@@ -122,9 +122,11 @@ def solve(
 
     kept, observed, stats = conclude(run, options.throw, partition.mesh)
     saved, every_step = jnp.asarray(times if saves is None else saves), saves is None and rtol is None
-    wrap = lambda part, observed: Solution(
-        saved, stats, observed, grid, *part, every_step, options.throw, partition.mesh
-    )
+
+    def wrap(part: Kept, observed: Any) -> Solution:
+        settings = every_step, options.throw, partition.mesh
+        return Solution(saved, stats, observed, grid, part.fields, part.inflows, part.jumps, *settings)
+
     if group.names is None:
         return wrap(kept[0], observed)
     return SystemSolution(saved, stats, observed, tuple(wrap(part, None) for part in kept), group.names)

@@ -46,7 +46,8 @@ class Fingerprint:
             return [slope for slope in pull(results) if slope.dtype != jax.dtypes.float0]
 
         try:
-            shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in self.jaxpr.invars)
+            avals: Any = [var.aval for var in self.jaxpr.invars]
+            shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
             return _value(jax.make_jaxpr(gradient)(*shapes), [])
         except Exception:  # it has no gradient to compare, so it equals only itself
             return object()

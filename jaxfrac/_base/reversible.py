@@ -52,7 +52,8 @@ def _linear_in_the_rest(
     """A function of a point, its first `count` inputs, and of further inputs in which it is linear."""
 
     def pull(inputs: Arrays, wanted: Places, cotangents: Arrays) -> Arrays:
-        point, rest, found = inputs[:count], inputs[count:], {}
+        point, rest = inputs[:count], inputs[count:]
+        found: dict[int, Array] = {}
         if early := tuple(k for k in wanted if k < count):
             found.update(zip(early, pull_point(point, rest, early, cotangents), strict=True))
         if len(early) < len(wanted):

@@ -4,9 +4,10 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .arrays import cut, neighbour
+from .arrays import along, cut, neighbour
 
 
 class Stencil(eqx.Module):
@@ -39,11 +40,16 @@ class Stencil(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """The nodes `starts:stops` along each axis of an array of shape `within`."""
+    """The nodes `starts:stops` along each axis of an array of shape `within`.
+
+    Along a periodic axis the array may hold the first node again, at its end. `seams` then has the share of
+    that node's cell which lies there.
+    """
 
     starts: tuple[int, ...]
     stops: tuple[int, ...]
     within: tuple[int, ...]
+    seams: tuple[tuple[int, float], ...] = ()  # by axis
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,6 +65,22 @@ class Box:
             return jnp.broadcast_to(values, self.shape)
         widths = [(a, n - b, 0) for a, b, n in zip(self.starts, self.stops, self.within, strict=True)]
         return lax.pad(jnp.broadcast_to(values, self.shape), jnp.asarray(fill, values.dtype), widths)
+
+    def folded(self, values: Array) -> Array:
+        """With each seam's mean in its first node."""
+        for axis, share in self.seams:
+            first, last = cut(values, axis, slice(1)), cut(values, axis, slice(-1, None))
+            values = jnp.where(self._at(axis, 0), first + share * (last - first), values)
+        return values
+
+    def unfolded(self, values: Array) -> Array:
+        """With each seam's first node copied to its last."""
+        for axis, _ in self.seams:
+            values = jnp.where(self._at(axis, self.within[axis] - 1), cut(values, axis, slice(1)), values)
+        return values
+
+    def _at(self, axis: int, node: int) -> np.ndarray:
+        return along(np.arange(self.within[axis]) == node, axis, len(self.within))
 
     def extend(self, values: Array, fill: float = 0.0) -> Array:
         """Like `embed`, but a constant stays one."""

@@ -42,6 +42,10 @@ class Traced(eqx.Module):
         flat = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.results, flat)
 
+    @property
+    def arity(self) -> int:
+        return len(self.program.jaxpr.invars) - len(self.constants)
+
     def reads(self, position: int) -> bool:
         """Whether the result may depend on one of the arguments, each of which is one array."""
         jaxpr = self.program.jaxpr

@@ -66,10 +66,11 @@ def _least_squares(objective: Objective, start: Point, standard: Standard, limit
     import scipy.optimize  # which takes a third of a second
 
     parameters, unit, first = objective.parameters, np.sqrt(start.loss) or 1.0, objective.evaluations
+    setbacks = 0  # since the last step that gained
     scale, best, latest, losses = parameters.scale(start.values), start, start, [start.loss]
 
     def residuals(z: np.ndarray) -> np.ndarray:
-        nonlocal best, latest
+        nonlocal best, latest, setbacks
         is_known = np.array_equal(z, latest.values / scale)
         point = latest if is_known else objective(z * scale, jacobian=True)
         if point is None:
@@ -77,9 +78,11 @@ def _least_squares(objective: Objective, start: Point, standard: Standard, limit
         best, latest = min(point, best, key=lambda point: point.loss), point
         # A solver that chooses its steps makes the loss rough, so near the minimum a good step can lose.
         step, gain = newton_step(parameters, best)
-        is_rough = point.loss > best.loss * (1 + standard.tolerance) and (
-            gain <= standard.gain(best) or standard.is_short(step, best)
+        setbacks = 0 if best is point else setbacks + 1
+        is_small = gain <= standard.gain(best) * (1 if setbacks > 2 else 1e-3) or standard.is_short(
+            step, best
         )
+        is_rough = is_small and point.loss > best.loss * (1 + standard.tolerance)
         if is_rough or (gain <= standard.tolerance**2 * best.loss and not is_known):
             raise _Settled
         return point.residuals / unit
@@ -97,6 +100,11 @@ def _least_squares(objective: Objective, start: Point, standard: Standard, limit
             x_scale="jac", ftol=standard.tolerance, xtol=standard.tolerance, gtol=1e-15, max_nfev=limit + 1,
             callback=watch,
         )  # fmt: skip
+    # Beside a direction that the data do not see, the trust region closes in slowly. A full step finishes.
+    step, gain = newton_step(parameters, best)
+    if standard.tolerance * best.loss < gain <= standard.gain(best) and objective.evaluations - first < limit:
+        last = objective(np.clip(best.values + step, parameters.low, parameters.high), jacobian=True)
+        best = min(best, last or best, key=lambda point: point.loss)
     return Stop(best, objective.evaluations - first)
 
 

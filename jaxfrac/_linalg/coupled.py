@@ -5,31 +5,18 @@ Several that move are fitted by one Kronecker sum with a small block for each no
 whole. Where that cannot suit each field's own boundaries or a rough medium, their own solves mend the rest.
 """
 
-from typing import NamedTuple
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, negligible
-from .._base.stencil import Box, Line, Stencil
+from .._base.arrays import negligible
+from .._base.stencil import Box, Stencil
 from .._base.xla import reduce_together
-from . import kronecker
+from . import blocks, kronecker
+from .blocks import Coupling, Matrix
 from .krylov import Map, Preconditioner
 from .solver import LinearSolver
-from .tridiagonal import BLOCKS, Tridiagonal, transposed
-
-Coupling = dict[tuple[int, int], Array]  # how the second field's value enters the first one's equation
-
-
-class Matrix(NamedTuple):
-    """The stencil of each field that moves, on its own box, plus the coupling on the box around them all."""
-
-    stencils: dict[int, Stencil]
-    scales: dict[int, Array]  # that leave each stencil nearly self-adjoint if divided out
-    coupling: Coupling
+from .tridiagonal import transposed
 
 
 class Coupled(eqx.Module):
@@ -52,17 +39,23 @@ class Coupled(eqx.Module):
         unit, ndim = reduce_together(lax.max, negligible(), abs(diagonal.real))[0], diagonal.ndim
         reduced, eliminated = self._without_still(matrix)
         moving = self._moving(reduced, method, transpose)
-        entry = lambda coupling, f, g: coupling[g, f] if transpose else coupling[f, g]
+
+        def entering(coupling: Coupling, f: int, g: int, x: Array) -> Array:
+            return (
+                transposed(lambda x: self._entering(coupling, g, f, x))(x)
+                if transpose
+                else self._entering(coupling, f, g, x)
+            )
 
         def apply(rhs: Array) -> Array:
-            rest = dict(enumerate(rhs))
+            rest = dict(enumerate(rhs.astype(diagonal.dtype)))
             shares = {}
             for still, coupling in eliminated:
                 shares[still] = rest.pop(still) / coupling[still, still]
-                rest = {f: part - entry(coupling, f, still) * shares[still] for f, part in rest.items()}
+                rest = {f: part - entering(coupling, f, still, shares[still]) for f, part in rest.items()}
             found = dict(zip(rest, moving(jnp.stack(list(rest.values()))), strict=True)) if rest else {}
             for still, coupling in reversed(eliminated):
-                pull = sum(entry(coupling, still, g) * x for g, x in found.items())
+                pull = sum(entering(coupling, still, g, x) for g, x in found.items())
                 found[still] = shares[still] - pull / coupling[still, still]
             return (unit * jnp.stack([found[f] for f in sorted(found)])).astype(rhs.dtype)
 
@@ -70,6 +63,10 @@ class Coupled(eqx.Module):
         return Preconditioner(
             apply, unit, kronecker.SINGLE if is_single else diagonal.dtype, 4 if is_single else 8
         )
+
+    def _entering(self, coupling: Coupling, f: int, g: int, x: Array) -> Array:
+        """What the field g adds to the equation of f."""
+        return coupling[f, g] * self.boxes[f].folded(self.boxes[g].unfolded(x))
 
     def _without_still(self, matrix: Matrix) -> tuple[Matrix, list[tuple[int, Coupling]]]:
         """The Schur complement, and the coupling as it was when each still field left."""
@@ -99,7 +96,9 @@ class Coupled(eqx.Module):
     def _moving(self, matrix: Matrix, method: str, transpose: bool) -> Map:
         fields = sorted(self.solvers)
         boxes = [self.boxes[f] for f in fields]
-        together = self._together(matrix, transpose) if len(fields) > 1 else None
+        together = (
+            blocks.preconditioner(matrix, self.solvers, self.boxes, transpose) if len(fields) > 1 else None
+        )
         if together and self.alike and (method == "kronecker" or len(boxes[0].shape) == 1):
             return together
         inverses = [self._own(matrix, f, method, transpose).inverse for f in fields]
@@ -111,7 +110,9 @@ class Coupled(eqx.Module):
         def product(x: Array) -> Array:
             rows = []
             for f, box, own in zip(fields, boxes, x, strict=True):
-                coupled = sum(matrix.coupling[f, g] * other for g, other in zip(fields, x, strict=True))
+                coupled = sum(
+                    self._entering(matrix.coupling, f, g, other) for g, other in zip(fields, x, strict=True)
+                )
                 rows.append(box.embed(matrix.stencils[f](box.crop(own)) + box.crop(jnp.asarray(coupled))))
             return jnp.stack(rows)
 
@@ -121,74 +122,3 @@ class Coupled(eqx.Module):
             return x + apart(rhs - (transposed(product) if transpose else product)(x))
 
         return both if together else apart
-
-    def _together(self, matrix: Matrix, transpose: bool) -> Map:
-        fields = sorted(self.solvers)
-        common, lines, modes, wraps = self._common(matrix)
-        partition, ndim = self.solvers[fields[0]].settings.partition, len(lines)
-        places = np.arange(common.starts[0], common.stops[0])
-        lower, upper, own, scales = [], [], [], []
-        for f in fields:
-            box = self.boxes[f]
-            scales.append(common.crop(box.extend(matrix.scales[f], 1)))
-            stencil = jax.tree.map(lambda x, box=box: common.crop(box.extend(x)), matrix.stencils[f])
-            fit = kronecker.Separable.nearest(stencil.divided(scales[-1]), lines)
-            mean = lambda g, f=f: kronecker.across_lines(
-                common.crop(matrix.coupling[f, g]) / scales[-1], common.shape
-            )
-            inside = along((places >= box.starts[0]) & (places < box.stops[0]), 0, ndim)
-            row = [
-                jnp.where(inside, mean(g) + (fit.in_modes(modes) if g == f else 0), float(g == f))
-                for g in fields
-            ]
-            own.append(jnp.stack(jnp.broadcast_arrays(*row), 1))
-            for weights, weight in ((lower, fit.lower), (upper, fit.upper)):
-                weights.append(jnp.stack([jnp.where(inside & (g == f), weight, 0) for g in fields], 1))
-        blocks = (jnp.stack(rows, 1) for rows in (lower, upper, own))
-        factors = Tridiagonal(next(blocks), next(blocks), next(blocks), wraps, BLOCKS)
-        sweep = transposed(factors.solve) if transpose else factors.solve
-
-        def transform(field: Array, inverse: bool) -> Array:
-            return (
-                kronecker.to_modes(field.astype(kronecker.SINGLE), modes, partition, inverse, transpose)
-                if modes
-                else field
-            )
-
-        def solve(rhs: Array) -> Array:
-            keep = lambda f, x: self.boxes[f].embed(self.boxes[f].crop(x))
-            units = [scale.ravel()[scale.size // 2] for scale in scales]
-            parts = [common.crop(keep(f, part)) for f, part in zip(fields, rhs, strict=True)]
-            rows = [unit / scale for unit, scale in zip(units, scales, strict=True)]
-            parts = [
-                transform(part if transpose else part * row, False)
-                for part, row in zip(parts, rows, strict=True)
-            ]
-            weights = along(1 / jnp.stack(units), 1, ndim + 2)
-            stack = jnp.stack(parts, 1)[:, :, None].astype(factors.inverse_pivots.dtype)
-            stack = weights * sweep(stack) if transpose else sweep(weights * stack)
-            size = abs(
-                factors.inverse_pivots[len(places) // 2, 0, 0].ravel()[0].real
-            )  # keeps float32 in range
-            parts = [transform(stack[:, k, 0] * (1 / size), True) * size for k in range(len(fields))]
-            return jnp.stack(
-                [
-                    keep(f, common.embed(x * row if transpose else x))
-                    for f, x, row in zip(fields, parts, rows, strict=True)
-                ]
-            )
-
-        return solve
-
-    def _common(self, matrix: Matrix) -> tuple[Box, tuple[Line, ...], list[kronecker.Modes], bool]:
-        """Across the first axis, the boundaries of the field that is held the most: stiff coupling holds all."""
-        fields, within = sorted(self.solvers), self.boxes[0].within
-        leaders = [min(fields, key=lambda f: self.boxes[f].shape[axis]) for axis in range(len(within))]
-        ends = [(self.boxes[f].starts[axis], self.boxes[f].stops[axis]) for axis, f in enumerate(leaders)]
-        lines = [self.solvers[f].lines[axis] for axis, f in enumerate(leaders)]
-        wraps = all(stencil.periodic[0] for stencil in matrix.stencils.values())
-        if not wraps:
-            ends[0] = 0, within[0]
-            lines[0] = Line(lines[0].stencil, jnp.ones(within[0]), False)
-        modes = [self.solvers[f].modes[axis] for axis, f in enumerate(leaders[1:])]
-        return Box(*zip(*ends, strict=True), within), tuple(lines), modes, wraps  # type: ignore[call-arg]

@@ -4,17 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.sparse.linalg import bicgstab
 
-from .._base.arrays import neighbour
+from .._base.arrays import negligible, neighbour
 from .krylov import Map, Preconditioner
 from .tridiagonal import Tridiagonal, transposed
+
+ROUGHLY, MOST_ITERATIONS = 1e-2, 300
 
 
 def preconditioner(jacobian: Map, shift: Array, transpose: bool) -> Preconditioner:
     """Of `shift − jacobian`, from the three diagonals that three products reveal if there are no others.
 
     That is exact for independent entries and for a chain of neighbours. A fourth product tests the guess, and
-    if it explains little only the shift is kept.
+    if it explains little only the shift is kept. BiCGStab then makes up roughly for whatever is left out.
     """
     places = np.arange(len(shift))
     trial = np.random.default_rng(0).choice([-1.0, 1.0], len(shift))
@@ -28,4 +31,11 @@ def preconditioner(jacobian: Map, shift: Array, transpose: bool) -> Precondition
     lower, diagonal, upper = (jnp.where(explains, part, 0) for part in (lower, diagonal, upper))
     solve = Tridiagonal(lower, upper, shift - lower - diagonal - upper, periodic=False).solve
     sweep, unit = transposed(solve) if transpose else solve, shift.max()
-    return Preconditioner(lambda rhs: unit * sweep(rhs), unit, shift.dtype, window=16)
+    matrix = lambda x: shift * x - (transposed(jacobian) if transpose else jacobian)(x)
+
+    def apply(rhs: Array) -> Array:
+        size = abs(rhs).max() + negligible()
+        x = bicgstab(matrix, rhs / size, tol=ROUGHLY, maxiter=MOST_ITERATIONS, M=sweep)[0]
+        return unit * size * jnp.where(jnp.isfinite(x).all(), x, sweep(rhs / size))
+
+    return Preconditioner(apply, unit, shift.dtype, window=6)

@@ -28,6 +28,10 @@ def _reciprocal(x: Array) -> Array:
     return lax.complex(real * size, -imag * size)
 
 
+def _times_block(a: Array, b: Array) -> Array:
+    return functools.reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
+
+
 def _invert_block(block: Array) -> Array:
     """Gauss-Jordan elimination, written out for a few rows."""
     rows = [list(row) for row in block]
@@ -50,9 +54,7 @@ MATRICES = Algebra(
     functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), jnp.linalg.inv, _identity_block
 )
 # Small matrices in the two leading axes, for many lines along the others.
-BLOCKS = Algebra(
-    lambda a, b: sum(a[:, k, None] * b[None, k] for k in range(len(b))), _invert_block, _identity_block
-)
+BLOCKS = Algebra(_times_block, _invert_block, _identity_block)
 
 
 class Tridiagonal(eqx.Module):

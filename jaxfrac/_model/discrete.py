@@ -67,7 +67,12 @@ class Model(eqx.Module):
         """The reaction on the unknowns."""
         if self.reaction is None:
             return jnp.zeros(())
-        return Sampler(self.space.axes, time, state=state).nodes(self.reaction)
+        if len(state) == 1:
+            return Sampler(self.space.axes, time, state=state).nodes(self.reaction)
+        # Another field may differ between the two sides of a periodic seam. What it loses there, this gains.
+        axes = tuple(axis.whole() if axis.periodic else axis for axis in self.space.axes)
+        box = self.space.box([axis.start for axis in axes], [axis.stop for axis in axes])
+        return box.crop(box.folded(Sampler(axes, time, state=state).nodes(self.reaction)))
 
     def inflows(self, u: Array, time: Array, state: State) -> dict[str, Array]:
         sample = Sampler(axes_of(self.space.grid), time, state=state)

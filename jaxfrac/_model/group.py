@@ -12,7 +12,6 @@ from jax import Array
 from .._base.arrays import along, as_scalar, float_type
 from .._base.checks import Check, naming
 from .._base.sharding import Partition
-from .._base.stencil import Box
 from .._base.tracing import trace
 from .._linalg.solver import Settings
 from .._space.data import Nonlinear, OfFields
@@ -44,10 +43,8 @@ class Group(Evolving):
     @property
     def stack(self) -> Stack:
         ends = np.array([[(axis.start, axis.stop) for axis in model.space.axes] for model in self.models])
-        origin = ends[..., 0].min(0)
-        within = tuple((ends[..., 1].max(0) - origin).tolist())
-        boxes = (Box(*map(tuple, (own.T - origin).tolist()), within) for own in ends)  # type: ignore[call-arg]
-        return Stack(self.models, tuple(boxes))
+        hull = ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist()
+        return Stack(self.models, tuple(model.space.box(*hull) for model in self.models))
 
     def pose(self, ts: Array, settings: Settings) -> Posed:
         stack, models = self.stack, self.models

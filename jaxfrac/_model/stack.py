@@ -13,7 +13,8 @@ from .._base.arrays import along
 from .._base.stencil import Box
 from .._base.tracing import Traced, trace
 from .._base.xla import reduce_together
-from .._linalg.coupled import Coupled, Matrix
+from .._linalg.blocks import Matrix
+from .._linalg.coupled import Coupled
 from .._linalg.krylov import Preconditioner
 from .._linalg.solver import LinearSolver, Settings
 from .._space.boundaries import Periodic, Robin

@@ -21,30 +21,30 @@ from .group import Group
 PROBES = 5  # times at which known coefficients are examined
 
 
-def choose_preconditioner(group: Group, ts: Any, method: str) -> str:
+def choose_preconditioner(group: Group, ts: Any) -> str:
     """One of "kronecker", "multigrid", or "auto" where the choice must wait for the values at each step."""
-    if method == "alikhanov" and group.models[0].reaction is not None and group.models[0].space.grid.ndim > 1:
-        return "auto"  # a given step may be so long that the reaction's slope rules it
     choices = {_for_field(model, ts, group.partition) for model in group.models}
     return next(choice for choice in ("multigrid", "auto", "kronecker") if choice in choices)
 
 
 def _for_field(model: Model, ts: Any, partition: Partition) -> str:
-    """It goes by the operator and the capacities alone, without what depends on the solution."""
     space, capacities = model.space, [term.capacity for term in model.terms]
     if space.grid.ndim == 1 or space.is_still:
         return "kronecker"
     if any(field.nonlinear and field.positive for field in fields_in(space.operator)):
         return "multigrid"
+    across = range(1, space.grid.ndim)
+    if any(
+        order.varies_along(axis)
+        for order in fields_in([term.alpha for term in model.terms])
+        for axis in across
+    ):
+        return "multigrid"  # a short step's weight then varies by many decades
+    if model.has_nonlinear_data or not _has_even_slope(model.reaction, space.grid.ndim):
+        return "auto"
     # Boundary values do not reach the stencil, and may be traced when the rest is not.
     space = eqx.tree_at(
         lambda space: [side.value for side in sum(space.sides, ())], space, replace_fn=lambda _: None
-    )
-    is_nonlinear = lambda node: isinstance(node, Field) and node.nonlinear
-    space = jax.tree.map(
-        lambda node: Field(0.0, node.name, space.grid) if is_nonlinear(node) else node,
-        space,
-        is_leaf=is_nonlinear,
     )
     fields = fields_in((space, capacities))
     varies = any(field.varies_along(axis) for field in fields for axis in range(1, space.grid.ndim))
@@ -59,6 +59,13 @@ def _for_field(model: Model, ts: Any, partition: Partition) -> str:
         times = np.interp(np.linspace(0.01, 0.99, PROBES), np.linspace(0, 1, len(ts)), ts)
     with jax.core.eval_context():
         return "kronecker" if _always_fits(space, capacities, times.astype(float_type())) else "multigrid"
+
+
+def _has_even_slope(reaction: Field | None, ndim: int) -> bool:
+    """Whether a reaction is linear, and the same along every axis but the first."""
+    if reaction is None or (formula := reaction.formula) is None:
+        return True
+    return formula.is_affine(range(ndim + 1, formula.arity)) and not any(map(formula.reads, range(1, ndim)))
 
 
 @jax.jit

@@ -53,6 +53,7 @@ class Layout:
 
     def spread(self, prefix: Any, name: str, is_leaf: Callable[[Any], bool] = lambda _: False) -> list[Any]:
         """For each leaf, the node of `prefix` above it."""
+        tree: Any
         nodes, tree = jax.tree.flatten(prefix, lambda node: node is None or is_leaf(node))
         try:
             branches = tree.flatten_up_to(self.tree.unflatten(self.names))

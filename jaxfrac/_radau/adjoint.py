@@ -44,8 +44,10 @@ def _integrate_jvp(
     primals: tuple[Course, Array], tangents: tuple[Course, None], *, taping: bool = False
 ) -> Any:
     values, report, tape = sealed(functools.partial(integrate, taping=True), *primals)
+    tree: Any
+    shape: Any
     inputs, tree = jax.tree.flatten((primals[0], lax.stop_gradient(tape)))
-    moves = jax.tree.structure(primals[0]).flatten_up_to(tangents[0])
+    moves = tree.children()[0].flatten_up_to(tangents[0])
     places = tuple(
         k for k, tangent in enumerate(moves) if tangent is not None and eqx.is_inexact_array(inputs[k])
     )

@@ -10,6 +10,7 @@ from .._base.arrays import epsilon
 
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.85, 5.0, 0.1
 AFTER_FAILURE = 0.25  # of a step whose equation could not be solved
+SUDDEN = 100  # times the error that the steps before would lead one to expect
 MOST_STALLS = 12  # of the linear solves, in the whole march
 
 
@@ -28,14 +29,16 @@ class Pace(NamedTuple):
     tau: Array  # the length to try next
     elapsed: Array  # since the origin
     longest: Array  # step since the origin
-    error: Array  # of the last step taken
+    error: Array  # of the last steps taken
+    last_tau: Array
+    is_at_rest: Array
     was_rejected: Array
     is_noisy: Array  # whether some entries have turned out to be round-off
 
     @classmethod
     def first(cls, gap: Array, rtol: float) -> "Pace":
         zero, no = jnp.zeros_like(gap), jnp.array(False)
-        return cls(gap * min(1e-2, rtol**0.5), zero, zero, zero, no, no)
+        return cls(gap * min(1e-2, rtol**0.5), zero, zero, zero, gap, no, no, no)
 
 
 class Trial(NamedTuple):
@@ -44,6 +47,7 @@ class Trial(NamedTuple):
     tau: Array
     error: Array
     error_above_noise: Array
+    drift: Array  # what the error would grow to by the next kept time, if it were of low order
     change: Array  # of the state, in the same units
     time: Array
     to_go: Array  # until the next time that is kept
@@ -70,11 +74,13 @@ def judge_step(pace: Pace, trial: Trial, rtol: float) -> tuple[Array, Pace]:
     )
     error = counted * jnp.where(is_noisy, trial.error_above_noise, trial.error)
 
-    # An error that comes from nowhere, in a step too short to matter, is a jump that nobody listed.
+    # An error that comes from nowhere is a jump that nobody listed. It is of low order and counts in full,
+    # until the step is too short to matter.
+    expected = pace.error * (tau / pace.last_tau) ** 4
+    is_sudden = (trial.error_above_noise > SUDDEN * expected) & (pace.elapsed > tau)
+    error = jnp.where(is_sudden, jnp.maximum(error, 3 * trial.drift), error)
     too_short = jnp.maximum(rtol * jnp.minimum(trial.to_go, pace.longest), 64 * epsilon() * abs(trial.time))
-    jumps = (
-        (error > 1) & (error < jnp.inf) & (pace.error < 0.01) & (tau < too_short) & (pace.elapsed > 10 * tau)
-    )
+    jumps = is_sudden & (error > 1) & (error < jnp.inf) & (tau < too_short) & (pace.elapsed > 10 * tau)
     is_taken = (error <= 1) | jumps
 
     # At an origin the error falls only slowly with the step.
@@ -92,7 +98,9 @@ def judge_step(pace: Pace, trial: Trial, rtol: float) -> tuple[Array, Pace]:
         proposal,
         jnp.where(restarts, 0, pace.elapsed + tau),
         jnp.where(restarts, 0, jnp.maximum(pace.longest, tau)),
-        jnp.where(trial.change < 1e-3, -1, error),  # a negative error marks a solution at rest
+        jnp.maximum(trial.error_above_noise, 0.3 * jnp.minimum(expected, 1e3 * trial.error_above_noise)),
+        tau,
+        trial.change < 1e-3,
         jnp.array(False),
         is_noisy,
     )
@@ -104,7 +112,7 @@ def longest_step(pace: Pace, to_go: Array, since_start: Array, rtol: float) -> A
     """The derivatives of a solution need steps even where it does not. At rest they get a graded mesh."""
     share, gap = min(0.4, 3 * rtol**0.2), pace.elapsed + to_go
     graded = jnp.maximum(share**2 * gap / 4, share * jnp.sqrt(pace.elapsed * gap))
-    return jnp.where(pace.error < 0, graded, share * (since_start + to_go))
+    return jnp.where(pace.is_at_rest, graded, share * (since_start + to_go))
 
 
 def has_collapsed(pace: Pace, horizon: Array) -> Array:

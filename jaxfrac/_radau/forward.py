@@ -103,7 +103,16 @@ def _try_step(course: Course, carry: _Carry) -> _Carry:
         errors = (largest_ratio(estimate, allowed + floor) for floor in (0, allowance.round_off(sizes)))
         error, above_noise = (jnp.where(found, error, jnp.inf) for error in errors)
         change = largest_ratio(root.increments[-1], allowed)
-        trial = Trial(course.tau(span), error, above_noise, change, report.time, to_go, span.lands)
+        # A wave's error goes on growing through its velocity.
+        drift = (
+            largest_ratio(
+                estimate * jnp.maximum(1, to_go / course.tau(span)) ** course.memory.excess,
+                allowed + allowance.round_off(sizes),
+            )
+            if state.velocity is not None
+            else above_noise
+        )
+        trial = Trial(course.tau(span), error, above_noise, drift, change, report.time, to_go, span.lands)
         is_taken, pace = judge_step(pace, trial, rtol)
     else:
         is_taken, pace = found, _keep_to_mesh(pace, course.tau(span), found, span.lands)
@@ -131,7 +140,7 @@ def _to_go(course: Course, place: Place, logs: tuple[Log, ...]) -> Array:
     marks = (
         channel.upcoming(log.cursor, stretch) for channel, log in zip(course.channels, logs, strict=True)
     )
-    return (functools.reduce(jnp.minimum, marks, 1.0) - place.fraction) * course.length(stretch)
+    return (functools.reduce(jnp.minimum, marks, jnp.ones(())) - place.fraction) * course.length(stretch)
 
 
 def _span_of(course: Course, place: Place, tau: Array) -> Span:
@@ -144,9 +153,8 @@ def _span_of(course: Course, place: Place, tau: Array) -> Span:
 
 def _estimate(course: Course, equation: Equation, span: Span, increments: Stages) -> Array:
     first, later = ([OFF_THE_START, WORST_FIT], [0, WORST_FIT]) if course.plan.rtol else ([WORST_FIT],) * 2
-    pick = lambda of: jnp.where(
-        span.start == 0, *(jnp.asarray(of(each), span.start.dtype) for each in (first, later))
-    )
+    is_first, dtype = span.start == 0, span.start.dtype
+    pick = lambda of: lax.select(is_first, jnp.asarray(of(first), dtype), jnp.asarray(of(later), dtype))
     return estimate_error(equation, increments, pick(probes), course.times(span, pick(list)))
 
 

@@ -1,6 +1,6 @@
 """The linear systems of a step: `local · x − ∂rate/∂y · x = rhs`, at the three stages together."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,11 +109,11 @@ def _triangular(system: Linearised, method: str, transpose: bool) -> Preconditio
     rows = each.apply, (unit / each.unit).astype(dtype), below.swapaxes(0, 1) if transpose else below
 
     def apply(residuals: Stages) -> Stages:
-        def stage(stages: Stages, row: tuple[Array, ...]) -> tuple[Stages, None]:
+        def stage(stages: Stages, row: tuple[Any, ...]) -> tuple[Stages, None]:
             """The stack holds the solutions so far, and the residuals that are still to do."""
             index, solve, ratio, couplings = row
             rhs = take(stages, index) - mix(couplings[None], stages)[0]
-            return put(stages, index, ratio * solve(rhs)), None  # type: ignore[operator]
+            return put(stages, index, ratio * solve(rhs)), None
 
         return lax.scan(stage, residuals, (jnp.arange(3), *rows), reverse=transpose)[0]
 

@@ -5,6 +5,7 @@ Runge-Kutta step advances them with `y`. At the stages the derivative is then `l
 A term of order above 1 acts on `y′` in the same way, with its order less one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,7 +46,7 @@ class Family(eqx.Module):
         slow = 1 / (1 + self.rates * tau)
         fast = self.rates * tau * slow
         powers = [slow**3, slow**2 * fast, slow * fast**2, fast**3]
-        total = sum(float(share) * power for share, power in zip(DETERMINANT, powers, strict=True))
+        total = functools.reduce(jnp.add, map(jnp.multiply, DETERMINANT.tolist(), powers))
         instant = quotient(jnp.array([0, 0, 1 / DETERMINANT[3]]), tau)
         return jnp.concatenate([jnp.stack(powers[:3], 1) / total[:, None], instant[None]])
 
@@ -55,10 +56,8 @@ class Family(eqx.Module):
         local, past = jnp.zeros(()), jnp.zeros(())
         if self.amplitudes:
             amplitudes = jnp.stack(self.amplitudes)
-            matrices, pasts = (
-                contract(amplitudes, resolvents),
-                contract(amplitudes[:, None, :-1] * reads, modes),
-            )
+            matrices = contract(amplitudes, resolvents)
+            pasts = contract(amplitudes[:, None, :-1] * reads, modes)
             for capacity, matrix, part in zip(self.capacities, matrices, pasts, strict=True):
                 local, past = local + capacity * matrix.reshape(3, 3, *[1] * ndim), past + capacity * part
         for capacity, of_time in self.variable:  # each stage's row takes the order at that stage
@@ -76,8 +75,12 @@ class Family(eqx.Module):
 
 class Memory(eqx.Module):
     families: list[Family]
+    excess: Array  # by how much each entry's highest order exceeds 1
 
     def __init__(self, lags: list[Lag], rule: Exponentials, horizon: Array) -> None:
+        waves = [(lag, term) for lag in lags if lag.wave for term in lag.terms if not term.is_variable]
+        excesses = (jnp.where(lag.capacity * term.factor > 0, term.alpha - 1, 0) for lag, term in waves)
+        self.excess = lax.stop_gradient(functools.reduce(jnp.maximum, excesses, jnp.zeros(())))
         plain = [lag._replace(terms=[term for term in lag.terms if term.tempering is None]) for lag in lags]
         tempered = [
             [lag._replace(terms=[term])] for lag in lags for term in lag.terms if term.tempering is not None
@@ -98,7 +101,7 @@ class Memory(eqx.Module):
         local, past = jnp.zeros(()), jnp.zeros(())
         for family, modes in zip(self.families, state.modes, strict=True):
             own, old = family.split(modes, tau, times)
-            if family.on_velocity:
+            if family.on_velocity and state.velocity is not None:
                 old -= own.sum(1) * state.velocity
                 own = jnp.moveaxis(_velocities(jnp.moveaxis(own, 1, 0), tau, INVERSE.T), 0, 1)
             local, past = local + own, past + old

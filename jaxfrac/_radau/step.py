@@ -1,5 +1,6 @@
 """One Radau step: its equation, the root, the root's derivative, and its error."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -135,9 +136,8 @@ def _as_root_jvp(primals: tuple[Equation, Stages], tangents: tuple[Equation, Any
         x, work = system.solve(product, rhs, settings.tolerance, transpose=transpose)
         return x if system.is_direct else settings.vouch(x, work, transpose)
 
-    return increments, lax.custom_linear_solve(
-        system.product(), d_defect, solve, lambda *a: solve(*a, transpose=True)
-    )
+    backward = functools.partial(solve, transpose=True)
+    return increments, lax.custom_linear_solve(system.product(), d_defect, solve, backward)
 
 
 def estimate_error(equation: Equation, increments: Stages, probes: Array, times: Array) -> Array:

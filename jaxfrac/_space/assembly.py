@@ -4,7 +4,7 @@ The unknowns are a box: every node but those on Dirichlet sides and the far side
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._base.arrays import along, cut, pad
-from .._base.stencil import Line, Stencil
+from .._base.stencil import Box, Line, Stencil
 from .axis import Axis
 from .boundaries import Condition, Dirichlet, Neumann, Periodic, Side, Sides, resolve
 from .fields import Field
@@ -136,15 +136,25 @@ class Space(eqx.Module):
             lines.append(Line(Stencil((lower,), (upper,), own, (axis.periodic,)), jnp.asarray(sizes), sines))
         return tuple(lines)
 
+    def box(self, starts: Sequence[int], stops: Sequence[int]) -> Box:
+        """The unknowns, within some larger box of the grid's nodes."""
+        axes = list(enumerate(self.axes))
+        seams = [
+            (k, axis.halves[0, 0] / axis.volumes[0])
+            for k, axis in axes
+            if axis.periodic and stops[k] > axis.stop
+        ]
+        return Box(
+            tuple(axis.start - starts[k] for k, axis in axes),
+            tuple(axis.stop - starts[k] for k, axis in axes),
+            tuple(stop - start for start, stop in zip(starts, stops, strict=True)),
+            tuple((k, float(share)) for k, share in seams),
+        )
+
     def unknowns(self, whole: Array) -> Array:
         """Node values cut down to the unknowns. Periodic sides are averaged, to keep the mass."""
-        for k, axis in enumerate(self.axes):
-            if axis.periodic and whole.shape[k] > 1:
-                below, above = axis.halves[:, 0].tolist()
-                first, last = cut(whole, k, slice(1)), cut(whole, k, slice(-1, None))
-                seam = first + below / (below + above) * (last - first)
-                whole = jnp.where(along(np.arange(len(axis.line)) == 0, k, whole.ndim), seam, whole)
-        return jnp.broadcast_to(Sampler(self.axes).crop(whole), self.shape)
+        box = self.box([0] * self.grid.ndim, self.grid.shape)
+        return jnp.broadcast_to(box.crop(box.folded(whole)), self.shape)
 
     def whole(self, u: Array, time: Array) -> Array:
         """The unknowns, with the boundary nodes put back, except those that wait for the other fields."""

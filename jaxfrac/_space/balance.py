@@ -8,6 +8,7 @@ that the nodes inside it suggest. So the fluxes add up to the change in the whol
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base.arrays import cut, neighbour
@@ -55,7 +56,10 @@ def inflows(space: Space, sample: Sampler, u: Array, sources: Array) -> dict[str
 
 
 def _from_inside(values: Array, sample: Sampler, side: Side) -> Array:
-    """On the side's nodes, the straight line through the two nodes next to them."""
+    """On the side's nodes, the polynomial through up to three nodes next to them."""
     line, inward = sample.axes[side.axis].line[:: -side.outward], -side.outward
-    first, second = (neighbour(values, side.axis, steps * inward) for steps in (1, 2))
-    return first + (len(line) > 3) * float((line[1] - line[0]) / (line[2] - line[1])) * (first - second)
+    distances = (line[1 : min(4, len(line) - 1)] - line[0]) / (line[1] - line[0])
+    shares = np.linalg.inv(np.vander(distances))[-1].tolist()
+    return sum(
+        (share * neighbour(values, side.axis, k * inward) for k, share in enumerate(shares, 1)), jnp.zeros(())
+    )

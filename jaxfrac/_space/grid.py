@@ -38,9 +38,12 @@ class Grid:
     A grid is static: it can be an argument of a jitted function, but cannot be traced.
 
     A bound may be infinite if `scale`, one number or one per axis, gives the distance within which things
-    are read: from the finite bound, or else from 0. Over half of the cells lie within it, and the rest
+    are read: from the finite bound, or else from 0. Half of the cells lie within it, and the rest
     stretch to a million times as far. A radius that starts above 0 is then spaced in its logarithm.
     """
+
+    _bounds: tuple[Any, ...]
+    _scales: tuple[Any, ...]  # None for a finite axis
 
     def __init__(
         self,
@@ -112,7 +115,7 @@ class Grid:
 
     @property
     def _reach(self) -> list[tuple[float, float]]:
-        return [reach(*ends, size) for ends, size in zip(self._bounds, self._scales, strict=True)]
+        return [reach(low, high, size) for (low, high), size in zip(self._bounds, self._scales, strict=True)]
 
     @property
     def _key(self) -> tuple[Any, ...]:
@@ -146,7 +149,7 @@ class Grid:
         self._nodes, self._geometry = tuple(nodes), geometry
         self._bytes = tuple(line.tobytes() for line in nodes)
         self._bounds = tuple((float(line[0]), float(line[-1])) for line in nodes)
-        self._scales: tuple[float | None, ...] = (None,) * len(nodes)
+        self._scales = (None,) * len(nodes)
         self._points = 2  # per axis, that an interpolation goes through
 
     def __eq__(self, other: object) -> bool:
@@ -175,9 +178,10 @@ def is_open(grid: Grid, axis: int, end: int) -> bool:
 def halved(grid: Grid) -> Grid:
     """The grid with every cell cut in two."""
     cells = [2 * (size - 1) for size in grid.shape]
-    finer = Grid(grid._bounds, cells, grid.geometry, grid._scales if any(grid._scales) else None)  # type: ignore[arg-type]
-    if any(grid._scales) or all(axis.is_uniform for axis in axes_of(grid)):
-        return finer
+    if any(grid._scales):
+        return Grid(grid._bounds, cells, grid.geometry, [size or 1 for size in grid._scales])
+    if all(axis.is_uniform for axis in axes_of(grid)):
+        return Grid(grid._bounds, cells, grid.geometry)
     lines = [np.interp(np.arange(2 * len(line) - 1) / 2, np.arange(len(line)), line) for line in grid.nodes]
     return Grid.from_nodes(*lines, geometry=grid.geometry)
 

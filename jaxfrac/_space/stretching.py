@@ -3,8 +3,8 @@
 import numpy as np
 
 FAR = 1e6  # where the axis ends, in units of its scale
-NEAR_SHARE = 0.55  # of the cells, those within the scale
-ONSET = 6  # the power with which the stretching sets in
+NEAR_SHARE = 0.5  # of the cells, those within the scale
+ONSET = 10  # the power with which the stretching sets in
 
 
 def open_nodes(low: float, high: float, cells: int, scale: float, is_radius: bool) -> np.ndarray:

@@ -153,7 +153,8 @@ def _since_first(
     moments: dict[int, Moments], columns: dict[int, Cells], notes: list[str]
 ) -> dict[int, np.ndarray]:
     """Columns with dates share one origin, and those with only a clock another."""
-    times, origins = {}, {}
+    times = {}
+    origins: dict[bool, tuple[float, float]] = {}
     for k, (days, seconds) in moments.items():
         is_dated, seconds = days is not None, np.zeros(len(columns[k])) if seconds is None else seconds
         if days is None:

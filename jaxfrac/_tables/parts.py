@@ -206,7 +206,8 @@ def _fitted(names: Row, body: list[Row], delimiter: str, notes: list[str]) -> Ta
     width = max(names.width, min(len(names.cells), max(row.width for row in body)))
     kinds = (_kinds(body) + [MISSING] * width)[:width]
     needed = 1 + max((k for k, kind in enumerate(kinds) if kind != WORD), default=0)
-    remarks, ended, length = [], [], needed
+    remarks, length = [], needed
+    ended: list[Row] = []
     for row in body:
         is_remark = row.kinds[width : row.width].lstrip(MISSING).startswith(WORD) or (
             delimiter == " " and kinds[-1] == WORD

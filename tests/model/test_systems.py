@@ -39,15 +39,16 @@ PAIRS = {
     [
         ("both move", (12, 10), 1e-5),
         ("one wraps", (12,), None),
-        ("one wraps", (6, 7), 1e-5),
+        ("one is still", (6, 8), 1e-5),
         ("one is still", (4, 5, 6), 1e-5),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The mesh")
 def test_stiff_exchange_conserves_the_total(pair, cells, rtol):
+    closed = jf.Periodic() if cells == (6, 8) else jf.Flux(0)
     operator, parts = PAIRS[pair]
     problems = {
-        "u": jf.Problem(jf.Caputo(0.7), jf.Transport(1), bump, boundary=jf.Flux(0)),
+        "u": jf.Problem(jf.Caputo(0.7), jf.Transport(1), bump, boundary=closed),
         "v": jf.Problem(jf.Caputo(0.7), operator, **parts),
     }
     solution = jf.solve(

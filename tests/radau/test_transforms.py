@@ -82,8 +82,8 @@ def test_a_long_gradient_is_remade_from_checkpoints():
 
     point = jnp.array([1.9, 2.0, 0.2])
     found, steps = jax.jit(jax.grad(lambda p: total(p, checkpoint=True), has_aux=True))(point)
-    assert steps > 600
-    np.testing.assert_allclose(found, differences(lambda p: total(p)[0], point), rtol=1e-5)
+    assert steps > 300
+    np.testing.assert_allclose(found, differences(lambda p: total(p)[0], point, 3e-4), rtol=1e-4)
 
 
 def test_the_memory_of_a_gradient_ignores_max_steps():

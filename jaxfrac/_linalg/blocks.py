@@ -1,0 +1,97 @@
+"""The Kronecker fit of several coupled fields at once, with a small block for each node of each mode.
+
+The blocks are solved at full precision, since a stiff coupling leaves the slow part in their last digits.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.arrays import along
+from .._base.stencil import Box, Line, Stencil
+from .kronecker import SINGLE, Modes, Separable, across_lines, to_modes
+from .krylov import Map
+from .solver import LinearSolver
+from .tridiagonal import BLOCKS, Tridiagonal, transposed
+
+Coupling = dict[tuple[int, int], Array]  # how the second field's value enters the first one's equation
+
+
+class Matrix(NamedTuple):
+    """The stencil of each field that moves, on its own box, plus the coupling on the box around them all."""
+
+    stencils: dict[int, Stencil]
+    scales: dict[int, Array]  # that leave each stencil nearly self-adjoint if divided out
+    coupling: Coupling
+
+
+class _Frame(NamedTuple):
+    """What the fields share. Across the first axis it is the most held of them, as stiff coupling holds all."""
+
+    box: Box
+    lines: tuple[Line, ...]
+    modes: list[Modes]
+    wraps: bool
+
+    @classmethod
+    def of(cls, matrix: Matrix, solvers: Mapping[int, LinearSolver], boxes: Sequence[Box]) -> "_Frame":
+        within = boxes[0].within
+        leaders = [min(solvers, key=lambda f: boxes[f].shape[axis]) for axis in range(len(within))]
+        starts = [boxes[f].starts[axis] for axis, f in enumerate(leaders)]
+        stops = [boxes[f].stops[axis] for axis, f in enumerate(leaders)]
+        lines = [solvers[f].lines[axis] for axis, f in enumerate(leaders)]
+        wraps = all(stencil.periodic[0] for stencil in matrix.stencils.values())
+        if not wraps:
+            starts[0], stops[0], lines[0] = 0, within[0], Line(lines[0].stencil, jnp.ones(within[0]), False)
+        modes = [solvers[f].modes[axis] for axis, f in enumerate(leaders[1:])]
+        return cls(Box(tuple(starts), tuple(stops), within), tuple(lines), modes, wraps)
+
+    def rows(self, matrix: Matrix, f: int, box: Box, scale: Array) -> tuple[Array, ...]:
+        """One field's rows of the lower, upper and own blocks. Where it has no unknown they say x = 0."""
+        fields, places = sorted(matrix.stencils), np.arange(self.box.starts[0], self.box.stops[0])
+        inside = along((places >= box.starts[0]) & (places < box.stops[0]), 0, len(self.lines))
+        stencil = jax.tree.map(lambda x: self.box.crop(box.extend(x)), matrix.stencils[f])
+        fit = Separable.nearest(stencil.divided(scale), self.lines)
+        own = [across_lines(self.box.crop(matrix.coupling[f, g]) / scale, self.box.shape) for g in fields]
+        own[fields.index(f)] += fit.in_modes(self.modes)
+        rows = (
+            [jnp.where(inside & (g == f), fit.lower, 0) for g in fields],
+            [jnp.where(inside & (g == f), fit.upper, 0) for g in fields],
+            [jnp.where(inside, entry, float(g == f)) for g, entry in zip(fields, own, strict=True)],
+        )
+        return tuple(jnp.stack(jnp.broadcast_arrays(*row), 1) for row in rows)
+
+
+def preconditioner(
+    matrix: Matrix, solvers: Mapping[int, LinearSolver], boxes: Sequence[Box], transpose: bool
+) -> Map:
+    """About the inverse of the matrix, on the stack of the fields that move. In 1D it is exact."""
+    fields, frame = sorted(solvers), _Frame.of(matrix, solvers, boxes)
+    partition = solvers[fields[0]].settings.partition
+    scales = [frame.box.crop(boxes[f].extend(matrix.scales[f], 1)) for f in fields]
+    rows = [frame.rows(matrix, f, boxes[f], scale) for f, scale in zip(fields, scales, strict=True)]
+    lower, upper, own = (jnp.stack(part, 1) for part in zip(*rows, strict=True))
+    factors = Tridiagonal(lower, upper, own, frame.wraps, BLOCKS)
+    sweep = transposed(factors.solve) if transpose else factors.solve
+
+    def transform(field: Array, inverse: bool) -> Array:
+        if not frame.modes:
+            return field
+        return to_modes(field.astype(SINGLE), frame.modes, partition, inverse, transpose).astype(own.dtype)
+
+    def solve(rhs: Array) -> Array:
+        only_own = lambda f, x: boxes[f].embed(boxes[f].crop(x))
+        parts = [frame.box.crop(only_own(f, part)) for f, part in zip(fields, rhs, strict=True)]
+        parts = [
+            transform(x if transpose else x / scale, False) for x, scale in zip(parts, scales, strict=True)
+        ]
+        stack = sweep(jnp.stack(parts, 1)[:, :, None].astype(own.dtype))
+        parts = [transform(stack[:, k, 0], True) for k in range(len(fields))]
+        parts = [x / scale if transpose else x for x, scale in zip(parts, scales, strict=True)]
+        return jnp.stack([only_own(f, frame.box.embed(x)) for f, x in zip(fields, parts, strict=True)])
+
+    return solve
