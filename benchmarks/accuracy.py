@@ -45,7 +45,7 @@ def settings_for(goal):
 
 
 def against_pyamg():
-    """PyAMG is timed on six steps spread over its mesh, without the history's sums, and scaled to them all."""
+    """PyAMG is timed on six steps spread over its mesh, without the history, and scaled to them all."""
     ((steps, grading), rtol), cells = settings_for(3e-5), 1000
     ours = measure(lambda alpha: final(square(cells), alpha=alpha, rtol=rtol), 0.5, repeats=1)
     ts, x = np.linspace(0, 1, steps + 1) ** grading, np.arange(1, cells)[:, None] / cells
@@ -73,7 +73,7 @@ def refined(cells, rtol, alpha):
 
 
 def against_pycaputo():
-    """The whole error at t = 1. Both extrapolate in space from the same two grids, and pycaputo may in time."""
+    """The whole error at t = 1. Both extrapolate from the same two grids, and pycaputo may in time too."""
     shown = SHOWN.setdefault("Example 1, extrapolated in space", {"jaxfrac": [], "pycaputo": []})
     for goal, cells in (1e-3, 5), (1e-4, 9), (1e-5, 16), (1e-6, 28):
         exact = 3 * np.asarray(paper.mode(*np.meshgrid(*square(cells).nodes, indexing="ij")))
@@ -93,7 +93,8 @@ def against_pycaputo():
                 break
         _, error, setting = min(found)
         seconds = min(peers.extrapolated(cells, *setting)[1] for _ in range(5))
-        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} ({miss:.1e}) against {1e3 * seconds:.1f} ms at {setting} ({error:.1e})"
+        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} ({miss:.1e}) "
+        detail += f"against {1e3 * seconds:.1f} ms at {setting} ({error:.1e})"
         report(
             f"Example 1 to {goal:g} on {cells}² and {2 * cells}², against pycaputo",
             f"{seconds / ours.seconds:.1f}×",
@@ -131,7 +132,8 @@ def columns():
         theirs = measure(functools.partial(column, ts=mesh(grading)), COLUMN, repeats=10)
         rtol = next(rtol for rtol in rtols if error(column(COLUMN, rtol=rtol)) <= goal)
         ours = measure(functools.partial(column, rtol=rtol), COLUMN, repeats=30)
-        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} against {1e3 * theirs.seconds:.1f} ms at {steps} steps, grading {grading}"
+        detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} "
+        detail += f"against {1e3 * theirs.seconds:.1f} ms at {steps} steps, grading {grading}"
         report(f"the column to {goal:g}, against Alikhanov", f"{theirs.seconds / ours.seconds:.1f}×", detail)
         shown["jaxfrac"].append((ours.seconds, error(ours.result)))
         shown["jaxfrac, Alikhanov"].append((theirs.seconds, error(theirs.result)))

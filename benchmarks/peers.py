@@ -17,7 +17,7 @@ from . import reference
 
 
 def pycaputo(cells, steps, grading, alpha=0.5):
-    """Example 1 at t = 1 and the seconds spent stepping, by the implicit trapezoidal method with sparse LU."""
+    """Example 1 at t = 1 and the seconds spent stepping, by the trapezoidal method with sparse LU."""
     x = np.arange(1, cells)[:, None] / cells
     mode = (np.sin(np.pi * x) * np.sin(np.pi * x.T)).ravel()
 

@@ -56,11 +56,11 @@ def solve_ode(
         ts: The times on which to land: the start, any jumps in `rate`, and the end.
         initial_velocity: A prefix of `initial`, with None where no order exceeds 1.
         rtol: Each entry is held to this share of its own size. None steps through `ts` as given.
-        atol: One number or a prefix of `initial`. The default is `1e-6 rtol` times each entry's largest so far.
+        atol: One number or a prefix of `initial`; by default `1e-6 rtol` times each entry's largest so far.
         save_at: The times at which to keep the state, anywhere within `ts`. The default is `ts`.
 
     Returns:
-        An object with `.ts`, `.stats`, `.observed`, and `.us`, which is shaped like `initial` with time first.
+        An object with `.ts`, `.stats`, `.observed`, and `.us`: shaped like `initial`, with time first.
     """
     options = Options(rtol, atol, max_steps, tolerance, max_iterations, checkpoint, progress, throw)
     times, model = as_mesh(ts), Ode(derivative, rate, initial, initial_velocity)

@@ -53,8 +53,8 @@ def refine(run: Callable[[Grid], Any], grid: Grid, *, rtol: float | None = None)
         shapes = [jax.tree.map(jnp.shape, each) for each in (*runs[-1:], result)]
         if shapes[0] != shapes[-1] or not jax.tree.leaves(result):
             raise ValueError(
-                f"`run` must return arrays whose shapes do not depend on the grid, but gave {shapes}. Read the "
-                "solution at fixed points with `.at`, or return its `.integral()` or `.flux(side)`."
+                f"`run` must return arrays whose shapes do not depend on the grid, but gave {shapes}. Read "
+                "the solution at fixed points with `.at`, or return its `.integral()` or `.flux(side)`."
             )
         if rtol and is_traced(result):
             raise TypeError(
@@ -68,7 +68,7 @@ def refine(run: Callable[[Grid], Any], grid: Grid, *, rtol: float | None = None)
     grid = add(halved(add(grid)))
     best, stalls = _estimate(runs, grid), 0
     while rtol and (len(runs) < 3 or _relative_error(best) > rtol):
-        reason = "halving the cells has stopped helping. Tighten the error in time, or read further from a singularity"
+        reason = "halving has stopped helping. Tighten the error in time, or read further from a singularity"
         try:
             if stalls < 3:
                 grid = add(halved(grid))
@@ -80,8 +80,8 @@ def refine(run: Callable[[Grid], Any], grid: Grid, *, rtol: float | None = None)
                 raise
             reason = f"the next grid would not fit in memory. {str(error).rstrip('.')}"
         warnings.warn(
-            f"`refine` stopped at {grid} with a relative error of up to {_relative_error(best):.2g}, short of "
-            f"`rtol` ({rtol:g}), and returns its best value: {reason}.",
+            f"`refine` stopped at {grid} with a relative error of up to {_relative_error(best):.2g}, short "
+            f"of `rtol` ({rtol:g}), and returns its best value: {reason}.",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -199,8 +199,8 @@ def _warn_of_series(group: Group, count: int) -> None:
             could_be = count in lengths[:1] and (len(shape) == 1 or field.name.startswith("boundary"))
             if could_be and (is_traced(field.values) or np.ptp(field.values) > 0):
                 warnings.warn(
-                    f"`{field.name}` has {count} values, as many as `ts` has times, but is read as one per node. "
-                    "Give a series in time as a function, such as lambda x, t: jnp.interp(t, times, values); to "
-                    "silence this, give node values as one too, or change the number of steps.",
+                    f"`{field.name}` has {count} values, as many as `ts` has times, but is read as one per "
+                    "node. Give a series in time as a function, such as lambda x, t: jnp.interp(t, times, "
+                    "values); to silence this, give node values as one too, or change the number of steps.",
                     stacklevel=4,
                 )

@@ -29,7 +29,7 @@ class Stats(eqx.Module):
 
     @property
     def status(self) -> Array:
-        """0 for success, 1 for bad input, 2 for a solve that did not converge or finish, and 3 for blow-up."""
+        """0 for success, 1 for bad input, 2 for a solve that did not converge or finish, 3 for blow-up."""
         return self._verdict.status
 
     @property

@@ -65,7 +65,7 @@ def series(solution: Any, *point: float, ax: "Axes | None" = None, **style: Any)
 def animation(
     solution: Any, path: str | os.PathLike[str] | None = None, *, fps: int = 15, ax: Any = None, **style: Any
 ) -> Any:
-    """A frame for each saved time, on one scale. It is kept in the first axes' `.animation`, and at `path`."""
+    """A frame for each saved time, on one scale. It is kept in the axes' `.animation`, and at `path`."""
     _last_time(solution)
     members, shows = _members(solution), []
     ax, panels = _panels(ax, members)

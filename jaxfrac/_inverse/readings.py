@@ -29,8 +29,8 @@ class Readings(eqx.Module):
             )
         if (bad := self.has_no_logarithm(self.observed)).any():
             raise ValueError(
-                f'With residuals="log" every reading must be positive, but {name_of(bad)} is {values[bad][0]:g}. '
-                "Mark those below the detection limit as NaN."
+                f'With residuals="log" every reading must be positive, but {name_of(bad)} is '
+                f"{values[bad][0]:g}. Mark those below the detection limit as NaN."
             )
         noise = _unmasked(1.0 if sigma is None else sigma, "sigma")
         if np.iscomplexobj(values) and not np.iscomplexobj(noise):
@@ -72,7 +72,7 @@ class Readings(eqx.Module):
         return float(np.sum((self.weights * (1 if self.is_log else abs(self.observed)[..., None])) ** 2))
 
     def aic(self, squares: float, parameters: int, noise_known: bool) -> float:
-        """`2 (parameters − Gaussian log-likelihood)` of the readings themselves, so that any two fits compare.
+        """`2 (parameters − Gaussian log-likelihood)` of the readings themselves, so any two fits compare.
 
         Noise that is not given counts as a parameter.
         """
@@ -85,7 +85,7 @@ class Readings(eqx.Module):
         return float(misfit + stretch + 2 * (parameters + 1))
 
     def streakiness(self, predicted: np.ndarray) -> float:
-        """The correlation of neighbouring residuals, along the axis with most, if chance cannot explain it."""
+        """The correlation of neighbouring residuals, along the axis with most, if it is beyond chance."""
         residuals = parts(self.misses(predicted)) * self.weights
         if np.sum(residuals**2) <= 1e-20 * self.energy:
             return 0.0

@@ -62,7 +62,7 @@ class Fit:
         """`(low, high)`: the linearised confidence band of the model, or of any other `function(params)`.
 
         It bounds the curve, not a new reading. After log residuals, what is positive is linearised in its
-        logarithm. It is infinite where the data leave the value free, and takes a parameter on a bound as known.
+        logarithm. It is infinite where the data leave the value free. A parameter on a bound counts as known.
         """
         if not 0 < level < 1:
             raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -98,12 +98,13 @@ class Fit:
         lines = [self._table, f"{figures}, {self.evaluations} evaluations", self.message]
         if self._streakiness:
             lines.append(
-                f"The residuals run in long streaks (neighbours correlate at {self._streakiness:.2f}), so the "
-                "standard errors are too small: they assume independent noise."
+                f"The residuals run in long streaks (neighbours correlate at {self._streakiness:.2f}), so "
+                "the standard errors are too small: they assume independent noise."
             )
         if self._others:
             lines.append(
-                f"Other minima, in `.minima`: rmse {', '.join(f'{other.rmse:.4g}' for other in self._others)}."
+                "Other minima, in `.minima`: rmse "
+                f"{', '.join(f'{other.rmse:.4g}' for other in self._others)}."
             )
         return "\n".join(lines)
 

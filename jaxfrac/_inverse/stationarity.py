@@ -35,7 +35,7 @@ class Standard(NamedTuple):
 
 
 def newton_step(parameters: Parameters, point: Point) -> tuple[np.ndarray, float]:
-    """The step to the minimum of the linearised model, off the bounds that hold it, and the loss it would save."""
+    """The step to the linearised model's minimum, off the bounds that hold it, and the loss it saves."""
     assert point.jacobian is not None
     lengths = np.linalg.norm(point.jacobian, axis=0)
     free, step = (
@@ -89,7 +89,7 @@ def _directions(parameters: Parameters, point: Point) -> Iterator[list[tuple[np.
         if slope.any():
             slope_ = slope / abs(slope).max()
             curvature = None if point.jacobian is None else 2 * np.sum((point.jacobian @ slope_) ** 2)
-            # Without a curvature: a sum of squares has its minimum before its tangent has lost twice its value.
+            # Without a curvature: a sum of squares is least before its tangent has lost twice its value.
             with np.errstate(all="ignore"):
                 step = -slope_ * (
                     slope @ slope_ / curvature if curvature else abs(point.loss) / (slope @ slope_)

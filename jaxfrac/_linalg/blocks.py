@@ -30,7 +30,7 @@ class Matrix(NamedTuple):
 
 
 class _Frame(NamedTuple):
-    """What the fields share. Across the first axis it is the most held of them, as stiff coupling holds all."""
+    """What the fields share. Across the first axis it is the most held, as stiff coupling holds all."""
 
     box: Box
     lines: tuple[Line, ...]

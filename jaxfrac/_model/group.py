@@ -131,8 +131,8 @@ class Group(Evolving):
             first, formula = self.models[0].space.grid.ndim + 1, side.value.formula
             if formula and any(name in sides and formula.reads(first + k) for k, sides in enumerate(waiting)):
                 raise ValueError(
-                    f'A Nonlinear Dirichlet value on "{name}" may read only other fields, which are not set in '
-                    "that way there. Write the condition as a Nonlinear Flux, Neumann or Robin."
+                    f'A Nonlinear Dirichlet value on "{name}" may read only other fields, which are not set '
+                    "in that way there. Write the condition as a Nonlinear Flux, Neumann or Robin."
                 )
 
 

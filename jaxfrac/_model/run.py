@@ -18,8 +18,8 @@ COARSE_GRID = (
     "solution can oscillate. Refine the grid, or use Transport with upwind=True."
 )
 COARSE_MESH = (
-    "The mesh `ts` is too coarse for the solution near t = {value}, so the result may be far off. Pass `rtol` "
-    "to let the solver choose its steps, or take more steps there."
+    "The mesh `ts` is too coarse for the solution near t = {value}, so the result may be far off. Pass "
+    "`rtol` to let the solver choose its steps, or take more steps there."
 )
 
 

@@ -71,8 +71,8 @@ class Layout:
         except (TypeError, ValueError):
             found = ["y" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
             raise ValueError(
-                f"`{name}` must have the structure of `initial`, {self.tree}, with the leaves {list(self.names)}, "
-                f"but is {jax.tree.structure(tree)} with {found}."
+                f"`{name}` must have the structure of `initial`, {self.tree}, with the leaves "
+                f"{list(self.names)}, but is {jax.tree.structure(tree)} with {found}."
             ) from None
         leaves = [as_numbers(leaf, f"{name} for {key}") for key, leaf in zip(self.names, leaves, strict=True)]
         for key, shape, leaf in zip(self.names, self.shapes, leaves, strict=True):

@@ -208,7 +208,7 @@ def _unread(
     cursor: Array,
     total: Any,
 ) -> tuple[Array, Any]:
-    """Adds to `total` the cotangents of a `point`, (inputs, y, increments), from what a channel read of a step."""
+    """Adds to `total` the cotangents of a `point`, (inputs, y, increments), from a channel's reads."""
     channel = rebuild(point[0]).channels[number]
     is_due = lambda cursor: (
         exists & (cursor > channel.first) & ~channel.is_by(cursor - 1, span.stretch, span.start)

@@ -119,7 +119,7 @@ def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: i
 
 @eqx.filter_custom_jvp
 def as_root(equation: Equation, increments: Stages) -> Stages:
-    """`increments`, which solve the equation, with the derivative that the implicit function theorem gives."""
+    """`increments`, which solve the equation, with the implicit function theorem's derivative."""
     return increments
 
 

@@ -18,7 +18,7 @@ DETERMINANT = np.poly(-BUTCHER).real
 ADJUGATE = np.stack([np.eye(3), DETERMINANT[1] * np.eye(3) - BUTCHER, DETERMINANT[3] * INVERSE])
 
 # B has one real eigenvalue and a complex pair. In real terms, the stages part into the real mode and the two
-# parts of one complex mode. Any function of B has the same eigenvectors, and so eigenvalues linear in its entries.
+# parts of one complex mode. Any function of B has the same eigenvectors, so its eigenvalues are linear in it.
 _values, _vectors = np.linalg.eig(BUTCHER)
 _real, _complex = np.argsort(_values.imag)[1:]
 SYNTHESIS = np.stack([_vectors[:, _real].real, _vectors[:, _complex].real, -_vectors[:, _complex].imag], 1)
@@ -39,6 +39,6 @@ def to_fractions(fractions: Any) -> Array:
 
 
 def probes(fractions: list[float]) -> np.ndarray:
-    """The same for known fractions, and in a last row the weights of the stages' values in their sum there."""
+    """The same for known fractions, and in a last row the weights of the stages' values in their sum."""
     powers = np.vander(fractions, 4, increasing=True)
     return np.vstack([powers @ _basis(np.append(0, NODES))[:, 1:], (powers[:, :3] @ _basis(NODES)).sum(0)])

@@ -105,8 +105,8 @@ def resolve(boundary: Condition | Mapping[str, Condition], grid: Grid) -> Sides:
         if is_open(grid, axis, end):
             if side_name(axis, end) in given:
                 raise ValueError(
-                    f'The side "{side_name(axis, end)}" lies at infinity and takes no condition. Leave it out of '
-                    "`boundary`; far away the field follows `initial`."
+                    f'The side "{side_name(axis, end)}" lies at infinity and takes no condition. Leave it '
+                    "out of `boundary`; far away the field follows `initial`."
                 )
             condition = Neumann()
 

@@ -85,7 +85,7 @@ def evaluate(formula: Traced, arguments: Sequence[Any]) -> Array:
 
 
 def evaluate_on(formula: Traced, place: Sequence[Any], state: Sequence[Array]) -> Array:
-    """A formula of the solution. Where `u**1.5` or `sqrt(u)` fails at or just below zero, it is read above."""
+    """A formula of the solution. Where `u**1.5` fails at or just below zero, it is read above."""
     if not state or not formula.uses(ROOTS):
         return evaluate(formula, [*place, *state])
     fixed, frozen = lax.stop_gradient((formula, place)), lax.stop_gradient(tuple(state))

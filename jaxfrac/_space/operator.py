@@ -48,7 +48,7 @@ class Discrete(eqx.Module):
         return None
 
     def fluxes(self, sample: Sampler, axis: int, sides: tuple[Side, Side], u: Array) -> Array | None:
-        """The flux up through each face of the whole grid, if there is one; zero where no condition sets it."""
+        """The flux up through each face of the whole grid, if there is one; zero on a Dirichlet side."""
         return None
 
 
@@ -81,7 +81,7 @@ class Frozen(Discrete):
 
 
 def temper_flow(peclet: Array, is_far: np.ndarray) -> tuple[Any, Array]:
-    """A factor on the diffusivity that keeps flow through the far cells monotone, and the largest other number.
+    """A factor on the diffusivity that keeps flow in the far cells monotone, and the largest other number.
 
     It is about `|peclet| / 2` above 2, which is upwinding, and tends to one at fourth order below.
     """

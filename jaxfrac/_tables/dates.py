@@ -94,7 +94,8 @@ def _orders(
                 orders = [order for order in orders if _day(match["date"], order)]
                 if not orders:
                     raise ValueError(
-                        f"line {line} has {cell!r}, which is no date in the file's order of day and month. Mend it, or check `dayfirst`."
+                        f"line {line} has {cell!r}, which is no date in the file's order of day and month. "
+                        "Mend it, or check `dayfirst`."
                     )
     return orders
 
@@ -116,7 +117,8 @@ def _moments(cells: Cells, matches: list[re.Match[str] | None], dayfirst: bool) 
     for part, among, name in (("date", present, "a date"), ("zone", clocks, "an offset from UTC")):
         if odd := [(line, match) for line, match in among if bool(match[part]) != bool(among[0][1][part])]:
             raise ValueError(
-                f"line {odd[0][0]} has {odd[0][1][0]!r}, but only some times in its column have {name}. Give all or none one."
+                f"line {odd[0][0]} has {odd[0][1][0]!r}, but only some times in its column have {name}. Give "
+                "all or none one."
             )
     known = {date: _day(date, dayfirst) for date in {match["date"] for _, match in present} if date}
     days = [known[match["date"]] if match else math.nan for match in matches] if known else None

@@ -8,7 +8,8 @@ from .rows import COMMENT, NUMBER, WORD, Row, split
 _SYMBOL = (
     r"(?:[kcdmunµμhM]?(?:m|g|s|[lL]|S|V|A|W|J|N|Pa|Hz|mol|M|bar|eq|Bq|[oO]hms?|Ω)|h|d|K|°[CF]?|ºC|[CF]|%|‰|1"
     r"|(?i:hrs?|mins?|secs?|yrs?|(?:second|minute|hour|day|week|year|volt|count|degree|inche?|(?:centi|milli)?met(?:er|re)"
-    r"|lit(?:er|re))s?|deg ?[cf]?|ft|feet|in|cfs|gpm|gal|psi|pp[mbt]|[nf][tn]u|psu|rpm|atm|cpm|dpm|pv|a\.?u\.?|asl|bgl|"
+    r"|lit(?:er|re))s?|deg ?[cf]?|ft|feet|in|cfs|gpm|gal|psi|pp[mbt]|[nf][tn]u"
+    r"|psu|rpm|atm|cpm|dpm|pv|a\.?u\.?|asl|bgl|"
     r"[cm]?mh2o|h2o|mmhg|celsius|kelvin|percent|none|unitless|dimensionless|utc|gmt))(?:\^?-?[1-4]|[⁻¹²³]{1,2})?"
 )
 # What a logger writes under the names: units, the way a value was taken, and formats.
@@ -82,8 +83,8 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
         is_setting = rival.kinds.count(NUMBER) == 1 or rival.cells[0].endswith((":", "="))
         if rival.line + 1 == names.line and width > 1 and not (is_setting or is_prose(rival, names)):
             raise ValueError(
-                f"line {rival.line} and line {names.line} could each hold the names. Pass header={rival.line} "
-                f"to take the first, or header={names.line} to take the second."
+                f"line {rival.line} and line {names.line} could each hold the names. Pass "
+                f"header={rival.line} to take the first, or header={names.line} to take the second."
             )
     if last == 0 and readings(names.cells[0]):
         convert([(names.line, cell) for cell in names.cells], None, ".")

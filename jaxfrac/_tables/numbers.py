@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "-", "--", "–", "—"}
 BELOW_LIMIT = re.compile(
-    r"(?:<=?|≤) ?(?:[\d.,]+(?:e[+-]?\d+)?|l?o?[dq]l?|[mr]d?l|lloq)|n\.?d\.?|b\.?[dq]\.?l\.?|bl[dq]|not detected",
+    r"(?:<=?|≤) ?(?:[\d.,]+(?:e[+-]?\d+)?|l?o?[dq]l?|[mr]d?l|lloq)"
+    r"|n\.?d\.?|b\.?[dq]\.?l\.?|bl[dq]|not detected",
     re.IGNORECASE,
 )
 SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -56,7 +57,8 @@ def convert(cells: Iterable[tuple[int, str]], decimal: str | None, usual: str | 
         if not values or any(map(math.isinf, values.values())):
             raise ValueError(
                 f"line {line} has {cell!r:.40} where a number should be. Write a number, "
-                "leave the cell empty, or start the line with # to skip it. If it is a line of names, pass `header`."
+                "leave the cell empty, or start the line with # to skip it. If it is a line of names, pass "
+                "`header`."
             )
     certain = [cell for _, cell, values in parsed if len(values) == 1]
     mark = decimal or (next(iter(readings(certain[0]))) if certain else usual)

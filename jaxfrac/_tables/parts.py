@@ -202,7 +202,7 @@ def _no_names(body: list[Row], delimiter: str, settled: bool) -> Row:
 
 
 def _fitted(names: Row, body: list[Row], delimiter: str, notes: list[str]) -> Table:
-    """A row may run on into a remark. It may stop short of remarks, or of columns that have ended for good."""
+    """A row may run on into a remark. It may stop short of remarks, or of columns that have ended."""
     width = max(names.width, min(len(names.cells), max(row.width for row in body)))
     kinds = (_kinds(body) + [MISSING] * width)[:width]
     needed = 1 + max((k for k, kind in enumerate(kinds) if kind != WORD), default=0)

@@ -24,7 +24,8 @@ def sheet_lines(
         ) from None
     if size > largest:
         raise ValueError(
-            f"unpacked, it is larger than the limit of {largest // 10**6} MB. Split it, or load it with pandas."
+            f"unpacked, it is larger than the limit of {largest // 10**6} MB. Split it, or load it with "
+            "pandas."
         )
     if "[Content_Types].xml" not in names:
         raise ValueError("it is an archive, but no .xlsx workbook. Save the table as .xlsx or CSV.")

@@ -68,7 +68,8 @@ class _Samples(NamedTuple):
         times, order, samples = as_mesh(ts), as_scalar(alpha, "alpha"), as_numbers(values, "values")
         if samples.shape[:1] != times.shape:
             raise ValueError(
-                f"`values` has shape {samples.shape}, but its first axis must match `ts`, of length {len(times)}."
+                f"`values` has shape {samples.shape}, but its first axis must match `ts`, of length "
+                f"{len(times)}."
             )
         require(_order_check(order, highest))
         return cls(samples, times, order, rule_for(times))
@@ -128,7 +129,7 @@ def _derivative(values: Array, ts: Array, order: Array, rule: Exponentials, from
 
 @functools.partial(jax.jit, static_argnames=("rule", "rounds"))
 def _integral(values: Array, ts: Array, order: Array, rule: Exponentials, rounds: int) -> Array:
-    """The chord is integrated exactly. The rest is integrated a whole number of times, and then a fraction."""
+    """The chord is integrated exactly. The rest is integrated a whole number of times, then a fraction."""
     widths, whole = jnp.diff(ts), lax.stop_gradient(jnp.floor(order))
     column = functools.partial(along, axis=0, ndim=values.ndim)
     elapsed, slope = column(ts - ts[0]), (values[-1] - values[0]) / (ts[-1] - ts[0])
