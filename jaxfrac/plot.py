@@ -42,7 +42,8 @@ def field(
             member.at(*np.meshgrid(*member.grid.nodes, indexing="ij", sparse=True), t),
             f"t = {t:.3g}",
         )
-        _draw(panel, member.grid, np.asarray(values), name, {"label": _label(solution, name, label), **style})
+        named = {"label": _label(solution, name, label)} if member.grid.ndim == 1 else {}
+        _draw(panel, member.grid, np.asarray(values), name, named | style)
         if member.grid.ndim > 1:
             panel.set_title(label)
     _name_curves(panels[0], members)
@@ -116,8 +117,8 @@ def fit(
     misses = (
         np.log(result.observed / result.predicted) if result._is_log else result.observed - result.predicted
     )
-    edges = result.band(level=level) if level and result.correlation is not None else ()
-    observed, predicted, misses, *edges = map(_curves, (result.observed, result.predicted, misses, *edges))
+    band = result.band(level=level) if level and result.correlation is not None else ()
+    observed, predicted, misses, *edges = map(_curves, (result.observed, result.predicted, misses, *band))
     places = np.arange(observed.shape[1]) if x is None else np.asarray(x)
     if places.shape != observed.shape[1:]:
         raise ValueError(f"`x` must hold one value for each of the {observed.shape[1]} rows of readings.")

@@ -78,7 +78,7 @@ def test_fluxes_balance_the_change_in_mass(rtol):
     solution = jf.solve(problem, grid, ts, rtol=rtol)
     mass = solution.integral()
     gain = sum(solution.flux(side) for side in sides) - 3 * mass
-    np.testing.assert_allclose(gain[20:], np.gradient(mass, ts, edge_order=2)[20:], rtol=3e-3)
+    np.testing.assert_allclose(gain[20:], np.gradient(mass, ts, edge_order=2)[20:], atol=1e-3 * gain[-1])
 
 
 @pytest.mark.parametrize("result", [lambda s: s.observed, lambda s: s.stats.iterations])

@@ -19,7 +19,7 @@ from .._time.mesh import just_after, just_before, mesh_check, saves_check
 from .block import KEPT, Block, solve_block
 from .history import OVERLAP, Blocks, History, group_terms
 from .record import Recorder, Saves
-from .resolution import resolution_check
+from .resolution import resolution_check, shapes_in
 from .step import Report, Scheme, State
 
 
@@ -62,7 +62,8 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
         exponentials = partition.place(decay * carry.exponentials + contract(weights.write, increments))
 
         state, fields, observed = recorder.record(index, carry.state, increments, carry.fields)
-        return _Carry(state, increments[-OVERLAP:], exponentials, fields), (steps.time, reports, observed)
+        rows = steps.time, reports, shapes_in(block, increments), observed
+        return _Carry(state, increments[-OVERLAP:], exponentials, fields), rows
 
     def run(carry: _Carry, indices: Array) -> tuple[_Carry, Any]:
         """One scan for each axis of `indices`. A gradient recomputes each inner scan from its start."""
@@ -77,7 +78,7 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
         state, partition.zeros(OVERLAP, state), partition.zeros(len(history.rates), state), recorder.start()
     )
     end, rows = run(start, jnp.arange(blocks.count).reshape(*blocks.nesting, -1))
-    times, reports, observed = jax.tree.map(lambda x: x[: blocks.steps], rows)
+    times, reports, shapes, observed = jax.tree.map(lambda x: x[: blocks.steps], rows)
 
     if observe is not None:
         observed = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(initial, ts[0]), observed)
@@ -88,7 +89,7 @@ def march(model: Model, ts: Array, saves: Saves, observe: Traced | None, plan: P
     checks += _post_mortem(*lax.stop_gradient((model, initial, times, reports, end.state)), plan.linear)
     verdict = judge(checks + boundary_checks(space, end.fields))
     peclet = None if reports.peclet is None else reports.peclet.max()
-    warning = judge_warnings([*peclet_checks(peclet), resolution_check(reports.shape, ts)], verdict)
+    warning = judge_warnings([*peclet_checks(peclet), resolution_check(shapes, ts)], verdict)
     counts = jnp.int32(blocks.steps), jnp.int32(0)
     return Run(kept, observed, reports.iterations, reports.residual, *counts, verdict, warning)
 

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.arrays import take
 from .._base.checks import Check
 from .._base.xla import reduce_together
 from .._model.run import COARSE_MESH
+from .block import Block, Increments
+from .history import OVERLAP
 
 MOST_REVERSAL = 0.07  # of the solution's size; a wave reaches it at about 17 steps a period
 MOST_DRIFT = 0.3  # the estimated relative error that the bends may add up to
@@ -37,6 +40,19 @@ class Shape(NamedTuple):
             reversal=jnp.where(growth * EVEN > 1, sums.reversal, 0),
             bend=jnp.where((growth * EVEN > 1) & (growth < EVEN), sums.bend, 0),
         )
+
+
+def shapes_in(block: Block, increments: Increments) -> Shape:
+    """Of each step of a finished block. Read during the march, its increments would be copied at each."""
+    block, increments = lax.stop_gradient((block, increments))
+
+    def add(u: Array, row: tuple[Array, ...]) -> tuple[Array, Shape]:
+        index, elapsed, growth = row
+        last, increment = (take(increments, index + k)[0] for k in (OVERLAP - 1, OVERLAP))
+        return u + increment, Shape.of(block.scheme.displacement(u[None], elapsed), increment, last, growth)
+
+    rows = jnp.arange(len(block.near)), block.steps.elapsed, block.steps.growth
+    return lax.scan(add, block.state[0], rows)[1]
 
 
 def resolution_check(shapes: Shape, ts: Array) -> Check:

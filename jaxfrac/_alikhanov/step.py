@@ -25,7 +25,6 @@ from .._space.assembly import Linear
 from .._space.formulas import evaluate
 from .._space.sampler import Sampler
 from .history import Steps
-from .resolution import Shape
 
 State = Float[Array, "fields *nodes"]
 Past = Float[Array, "groups fields *nodes"]  # what the earlier steps add to the derivative of the state
@@ -36,7 +35,6 @@ class Report(NamedTuple):
     residual: Array
     runaway: Array  # whether the reaction left the step without a stable solution
     peclet: Array | None
-    shape: Shape
 
 
 class Equation(NamedTuple):
@@ -113,9 +111,7 @@ class Scheme(eqx.Module):
             runaway = jnp.array(False)
         else:
             w, outcome, runaway = self._react(step, equation)
-        increment = self.increment(step, state, past, w)
-        shape = Shape.of(self.displacement(state, step.elapsed), increment[0], last, step.growth)
-        return increment, Report(*outcome, runaway, equation.system.peclet, shape)
+        return self.increment(step, state, past, w), Report(*outcome, runaway, equation.system.peclet)
 
     def _react(self, step: Steps, equation: Equation) -> tuple[Array, Outcome, Array]:
         def correct(w: Array, defect: Array) -> tuple[Array, Outcome]:

@@ -74,6 +74,14 @@ class Traced(eqx.Module):
                 return False
         return True
 
+    def rewritten(self, rule: Callable[[Any], Any], positions: Iterable[int]) -> "Traced":
+        """With `rule` applied to each equation that depends on some of the arguments."""
+        jaxpr = self.program.jaxpr
+        early, late, _ = _split(jaxpr, [jaxpr.invars[len(self.constants) + k] for k in positions])
+        return Traced(
+            Program(jaxpr.replace(eqns=[*early, *map(rule, late)]), self.program.results), self.constants
+        )
+
     def hoisted(self) -> "Traced":
         """The same function, with all that does not depend on its arguments computed here and now."""
         jaxpr, count = self.program.jaxpr, len(self.constants)

@@ -20,6 +20,22 @@ def unfolded(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: lax.optimization_barrier(x) if x.size > 1 else x, tree)
 
 
+def computed_once(few: Array) -> Array:
+    """`few`, which are finite. XLA would compute them again for each entry of every field that reads them."""
+    return contract(jnp.stack([few, jnp.zeros_like(few)], -1), np.array([[1, 0], [1, 1]], few.dtype))[..., 0]
+
+
+def depending(tree: Tree, on: Any) -> Tree:
+    """`tree`, as the start of a loop. JAX transforms the body again for each part that it finds to move."""
+    leaves = [x.ravel()[0].real for x in jax.tree.leaves(on) if is_traced(x) and _is_float(x) and x.size]
+    zero = jnp.where(False, sum(leaves), 0.0)
+    return jax.tree.map(lambda x: x + zero.astype(x.dtype) if _is_float(x) else x, tree)
+
+
+def _is_float(x: Array) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.inexact))
+
+
 def reduce_together(
     combine: Callable[[Array, Array], Array], start: Any, *fields: Array
 ) -> tuple[Array, ...]:

@@ -102,10 +102,8 @@ class Fit:
                 "the standard errors are too small: they assume independent noise."
             )
         if self._others:
-            lines.append(
-                "Other minima, in `.minima`: rmse "
-                f"{', '.join(f'{other.rmse:.4g}' for other in self._others)}."
-            )
+            misfits = ", ".join(f"{other.rmse:.4g}" for other in self._others)
+            lines.append(f"Other minima, in `.minima`: rmse {misfits}.")
         return "\n".join(lines)
 
 

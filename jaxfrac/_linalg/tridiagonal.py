@@ -96,7 +96,7 @@ class Tridiagonal(eqx.Module):
         response, inverse = self.seam
         rest = self._sweep(rhs[:-1])
         last = self._times(inverse, rhs[-1] + self._from_ends(rest))
-        return jnp.concatenate([rest + self._times(response, last), last[None]])
+        return jnp.concatenate([rest + jax.vmap(self._times, (0, None))(response, last), last[None]])
 
     def _sweep(self, rhs: Array) -> Array:
         def down(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:

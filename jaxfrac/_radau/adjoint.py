@@ -20,7 +20,7 @@ from .._base.arrays import put, take
 from .._base.promotion import standard_promotion
 from .._base.reversible import Arrays, Places, Reversible, replaced
 from .._base.sealed import sealed
-from .._base.xla import most_in_batch
+from .._base.xla import depending, most_in_batch
 from .course import Course, Place
 from .forward import ROUNDS, Report, Tape, forward
 from .memory import Stages, State
@@ -125,7 +125,9 @@ def _replay(course: Course, tape: Tape) -> list[Any]:
         logs = [channel.write(log, span, point.state.y, increments, exists) for channel, log in pairs]
         return _Point(state, _moved(course, point, span, known, exists)), logs
 
-    start = _Point(*course.begin()), [channel.open(course.start) for channel in course.channels]
+    (state, place), logs = course.begin(), [channel.open(course.start) for channel in course.channels]
+    state, logs = depending((state, logs), on=course)
+    start = _Point(state, place), logs
     return [log.values for log in lax.fori_loop(jnp.int32(0), most_in_batch(tape.steps), step, start)[1]]
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.arrays import take
+from .._base.xla import computed_once
 from .._linalg.solver import Settings
 from .._model.dynamics import Dynamics
 from .._time.exponentials import Exponentials
@@ -78,7 +79,7 @@ class Course(eqx.Module):
         return span.width * self.length(span.stretch)
 
     def equation(self, state: State, span: Span) -> Equation:
-        times = self.times(span, jnp.asarray(NODES, self.ts.dtype))
+        times = computed_once(self.times(span, jnp.asarray(NODES, self.ts.dtype)))
         return Equation(self.dynamics, state.y, times, *self.memory.split(state, self.tau(span), times))
 
     def allowance(self, place: Place) -> Allowance:

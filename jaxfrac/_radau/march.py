@@ -114,8 +114,7 @@ def _span(ts: Any, saves: Any) -> Any:
 def _span_check(ts: Array, saves: Array | None, plan: Plan) -> Check:
     message = (
         "The horizon is {value} times the shortest gap in `ts` and `save_at`, more than the memory allows "
-        "for. "
-        "Widen that gap, or make the times concrete (build them from Python numbers)." + float64_advice()
+        "for. Widen that gap, or make the times concrete (build them from Python numbers)." + float64_advice()
     )
     span = _span(ts, saves)
     return Check(span <= plan.span, message, span)
@@ -143,8 +142,7 @@ def _post_mortem(model: Evolving, report: Report, plan: Plan) -> list[Check]:
             end != End.DONE,
             "The step collapsed at t = {value}: the solution blows up there, or leaves the range in which "
             "the model is finite. End `ts` earlier, list that time in `ts` if the data are singular at it, "
-            "or check "
-            "the model's formulas." + float64_advice(),
+            "or check the model's formulas." + float64_advice(),
             Status.NOT_CONVERGED,
         ),
     ]

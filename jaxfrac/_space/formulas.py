@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._base.arrays import as_real, float_type, negligible
 from .._base.tracing import Traced, trace
+from .._base.trigonometry import vectorised
 
 ROOTS = {"sqrt", "rsqrt", "cbrt", "pow", "log"}  # what has no value below zero, or no slope at it
 UNDERSHOOT = 1e-2  # the fraction of its size by which a field may pass below zero through error alone
@@ -73,7 +74,8 @@ def point_formula(
         return value.reshape(())
 
     number = jax.ShapeDtypeStruct((), float_type())
-    return trace_user(function, name, arguments, scalar, *[number] * (len(axes) + 1 + len(fields)))
+    formula = trace_user(function, name, arguments, scalar, *[number] * (len(axes) + 1 + len(fields)))
+    return formula.rewritten(vectorised, range(len(axes), formula.arity))
 
 
 def evaluate(formula: Traced, arguments: Sequence[Any]) -> Array:

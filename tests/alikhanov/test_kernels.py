@@ -7,6 +7,7 @@ from scipy.special import gamma
 
 from benchmarks import reference
 from jaxfrac._alikhanov.history import Blocks, History, Terms
+from jaxfrac._base.promotion import standard_promotion
 from jaxfrac._time import moments
 from jaxfrac._time.exponentials import Exponentials
 
@@ -14,6 +15,7 @@ STEPS = 32
 
 
 @jax.jit
+@standard_promotion
 def kernels(ts, beta):
     """Entry [n, k] multiplies the increment of step k in the derivative at step n, both counted from 0."""
     terms = Terms(beta[None], jnp.zeros(1), jnp.ones((1, 1)), ())

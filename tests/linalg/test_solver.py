@@ -6,6 +6,7 @@ from scipy.sparse.linalg import spsolve
 
 import jaxfrac as jf
 from benchmarks import media
+from jaxfrac._base.promotion import standard_promotion
 from jaxfrac._base.sharding import Partition
 from jaxfrac._linalg.solver import LinearSolver, Settings
 from jaxfrac._space.assembly import Space
@@ -13,6 +14,7 @@ from tests.helpers import unit_grid
 
 
 @jax.jit(static_argnums=(1, 3))
+@standard_promotion
 def solve(space, method, rhs, transpose=False):
     stencil = space.system(0.0).stencil.shifted(1.0)
     solver = LinearSolver(Settings(method, 1e-10, 200, True, Partition()), space.lines(0.0))

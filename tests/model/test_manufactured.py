@@ -21,10 +21,11 @@ def problem(kind, shape, p=0.5):
     flux = lambda x, t: (0.5 + u(x, t)) * d(u)(x, t) - u(x, t) ** 2 / 2
     hot = jf.Nonlinear(lambda v, x, t: d(u)(x, t) + 0.5 * u(x, t) ** 4 - p * v**4)
     flow = jf.Transport(jf.Nonlinear(lambda v, x, t: p + v), jf.Nonlinear(lambda v, x, t: v / 2))
+    glowing, fading = {"x-": sides, "x+": jf.Flux(hot)}, lambda x, t: growth(varying(0.5)(x, t), t)
     derivative, operator, in_time, in_space, parts = {
         "burgers": (jf.Caputo(0.6), flow, plain, d(flux), {}),
-        "radiation": (jf.Caputo(0.6), jf.Transport(1), plain, heat, {"boundary": {"x-": sides, "x+": jf.Flux(hot)}}),
-        "variable order": (jf.Caputo(varying(p)), jf.Elliptic(1), lambda x, t: growth(varying(0.5)(x, t), t), heat, {}),
+        "radiation": (jf.Caputo(0.6), jf.Transport(1), plain, heat, {"boundary": glowing}),
+        "variable order": (jf.Caputo(varying(p)), jf.Elliptic(1), fading, heat, {}),
         "telegraph": (
             jf.Caputo(2) + jf.Caputo(2 * p + 0.2) + jf.Caputo(0.6), jf.Elliptic(1),
             lambda x, t: 2 + growth(1.2, t) + growth(0.6, t), heat, {"initial_velocity": 0},

@@ -30,6 +30,7 @@ bump = lambda *x: jnp.exp(-20 * sum((k - 0.4) ** 2 for k in x))
 PAIRS = {
     "both move": (jf.Transport(0.1), {"boundary": jf.Flux(0)}),
     "one wraps": (jf.Transport(0.1, 0.3), {"boundary": jf.Periodic()}),
+    "both wrap": (jf.Transport(0.1), {"boundary": jf.Periodic()}),
     "one is still": (None, {}),
 }
 
@@ -39,6 +40,7 @@ PAIRS = {
     [
         ("both move", (12, 10), 1e-5),
         ("one wraps", (12,), None),
+        ("both wrap", (6, 8), 1e-5),
         ("one is still", (6, 8), 1e-5),
         ("one is still", (4, 5, 6), 1e-5),
     ],
@@ -51,8 +53,9 @@ def test_stiff_exchange_conserves_the_total(pair, cells, rtol):
         "u": jf.Problem(jf.Caputo(0.7), jf.Transport(1), bump, boundary=closed),
         "v": jf.Problem(jf.Caputo(0.7), operator, **parts),
     }
+    options = {"rtol": rtol} if rtol else {"tolerance": 1e-11}
     solution = jf.solve(
-        jf.System(problems, exchange(1e7)), unit_grid(*cells), np.linspace(0, 0.1, 4), rtol=rtol
+        jf.System(problems, exchange(1e7)), unit_grid(*cells), np.linspace(0, 0.1, 4), **options
     )
     total = solution["u"].integral() + solution["v"].integral()
     np.testing.assert_allclose(total, total[0], rtol=1e-6)

@@ -23,7 +23,7 @@ def test_a_closed_cylinder_keeps_its_mass():
     problem = jf.Problem(
         jf.Caputo(0.6, capacity=porosity), operator, random.random(grid.shape), boundary=boundary
     )
-    mass = grid.integrate(porosity * jf.solve(problem, grid, jf.graded_mesh(1, 12, 3)).us)
+    mass = grid.integrate(porosity[None] * jf.solve(problem, grid, jf.graded_mesh(1, 12, 3)).us)
     np.testing.assert_allclose(mass, mass[0], rtol=1e-8)
 
 
