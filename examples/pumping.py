@@ -18,26 +18,20 @@ AQUIFER = jf.Grid([(WELL, np.inf)], [200], "cylindrical", scale=PIEZOMETERS.max(
 
 def drawdown(p, seconds):
     storage = p["storativity"] * jf.Caputo(p.get("alpha", 1.0))
-    problem = jf.Problem(
-        storage, jf.Transport(p["transmissivity"]), boundary=jf.Flux(RATE / (2 * np.pi * WELL))
-    )
+    screen = jf.Flux(RATE / (2 * np.pi * WELL))
+    problem = jf.Problem(storage, jf.Transport(p["transmissivity"]), boundary=screen)
     solution = jf.solve(problem, AQUIFER, [0, seconds[-1]], rtol=1e-4, save_at=seconds)
-    return (
-        solution.at(PIEZOMETERS, seconds[:, None]) + 1e-5
-    )  # keeps the logarithm finite before the cone arrives
+    return solution.at(PIEZOMETERS, seconds[:, None]) + 1e-5  # has a logarithm before the cone arrives
 
 
 def main(path=SAMPLE, storativity=1e-4, transmissivity=2e-2):
-    seconds, *levels = (
-        column[1:] for column in jf.read_columns(path, times="s").values()
-    )  # from the pump's start
+    table = np.column_stack(list(jf.read_columns(path, times="s").values()))
+    seconds, levels = table[1:, 0], table[1:, 1:]  # the first row is the pump's start
     fits, axes = {}, None
     for name, order in {"classical": {}, "fractional": {"alpha": 0.9}}.items():
         first = {"storativity": storativity, "transmissivity": transmissivity, **order}
         bounds = {key: (0.2, 1) if key == "alpha" else (1e-8, 10) for key in first}
-        fits[name] = jf.fit(
-            lambda p: drawdown(p, seconds), first, np.transpose(levels), bounds=bounds, residuals="log"
-        )
+        fits[name] = jf.fit(lambda p: drawdown(p, seconds), first, levels, bounds=bounds, residuals="log")
         print(f"\n{name}\n{fits[name]}")
         style = {"label": f"{name}, AIC {fits[name].aic:.0f}", "color": "C1" if order else "C0"}
         axes = jf.plot.fit(fits[name], seconds, xscale="log", ax=axes, **style)

@@ -24,13 +24,8 @@ def main(path=SAMPLE, cells=80):
         return jf.solve(problem, plane, [0, times[-1]], rtol=1e-3, save_at=times)
 
     bounds = {"mass": (0, None), "x": (-60, 60), "y": (-60, 60)}
-    result = jf.fit(
-        lambda p: plume(p).at(x, y, days),
-        {"mass": 100, "x": 0, "y": 0},
-        readings,
-        bounds=bounds,
-        residuals="log",
-    )
+    first = {"mass": 100, "x": 0, "y": 0}
+    result = jf.fit(lambda p: plume(p).at(x, y, days), first, readings, bounds=bounds, residuals="log")
     print(result)
     ax = jf.plot.field(plume(result.params), cmap="Blues")
     ax.plot(x, y, "ko", label="wells")

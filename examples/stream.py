@@ -22,15 +22,12 @@ def concentration(p, seconds):
     inlet = jf.Dirichlet(lambda x, t: jnp.where(t < PULSE, p["inflow"], 0))
     problem = jf.Problem(storage, jf.Transport(p["dispersion"], p["velocity"]), boundary=inlet)
     solution = jf.solve(problem, REACH, [0, PULSE, seconds[-1]], rtol=1e-4, save_at=seconds)
-    return (
-        jnp.maximum(solution.at(STATION, seconds), 0) + 1e-7
-    )  # keeps the logarithm finite before it arrives
+    return jnp.maximum(solution.at(STATION, seconds), 0) + 1e-7  # has a logarithm before the tracer arrives
 
 
 def main(path=SAMPLE, exchange=0.1, dispersion=10.0, inflow=10.0):
-    seconds, readings = (
-        column[1:] for column in jf.read_columns(path, times="s").values()
-    )  # from the injection
+    seconds, readings = jf.read_columns(path, times="s").values()
+    seconds, readings = seconds[1:], readings[1:]  # the first row is the injection
     first = {"alpha": 0.5, "exchange": exchange, "dispersion": dispersion, "velocity": 0.1, "inflow": inflow}
     bounds = dict.fromkeys(first, (1e-6, None)) | {"alpha": (0.05, 0.95), "dispersion": (0.1, None)}
     result = jf.fit(lambda p: concentration(p, seconds), first, readings, bounds=bounds, residuals="log")

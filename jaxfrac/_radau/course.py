@@ -23,6 +23,7 @@ from .record import Channel, Span
 from .step import Allowance, Equation, Root, find_root
 from .tableau import NODES, to_fractions
 
+LARGE = 5000  # entries of a state whose kernels take longer to run than to start
 TRUSTED = 1.6  # the ratio of two steps up to which one's cubic is a good guess for the next
 
 
@@ -73,13 +74,14 @@ class Course(eqx.Module):
         """Data are read just inside the stretch, so that a jump at either end of it is never hit."""
         first, last = take(self.ts, span.stretch), take(self.ts, span.stretch + 1)
         times = first + (span.start + fractions * span.width) * (last - first)
-        return times + lax.stop_gradient(jnp.clip(times, just_after(first), just_before(last)) - times)
+        times += lax.stop_gradient(jnp.clip(times, just_after(first), just_before(last)) - times)
+        return computed_once(times) if times.ndim and self.start.size > LARGE else times
 
     def tau(self, span: Span) -> Array:
         return span.width * self.length(span.stretch)
 
     def equation(self, state: State, span: Span) -> Equation:
-        times = computed_once(self.times(span, jnp.asarray(NODES, self.ts.dtype)))
+        times = self.times(span, jnp.asarray(NODES, self.ts.dtype))
         return Equation(self.dynamics, state.y, times, *self.memory.split(state, self.tau(span), times))
 
     def allowance(self, place: Place) -> Allowance:

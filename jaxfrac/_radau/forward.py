@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._base.arrays import epsilon, negligible, put, take
 from .._base.progress import show_bar
-from .._base.xla import computed_once, most_in_batch, reduce_together
+from .._base.xla import most_in_batch, reduce_together
 from .control import AFTER_FAILURE, MOST_STALLS, End, Pace, Trial, has_collapsed, judge_step, longest_step
 from .course import Course, Place
 from .memory import Stages, State
@@ -155,7 +155,7 @@ def _estimate(course: Course, equation: Equation, span: Span, increments: Stages
     first, later = ([OFF_THE_START, WORST_FIT], [0, WORST_FIT]) if course.plan.rtol else ([WORST_FIT],) * 2
     is_first, dtype = span.start == 0, span.start.dtype
     pick = lambda of: lax.select(is_first, jnp.asarray(of(first), dtype), jnp.asarray(of(later), dtype))
-    return estimate_error(equation, increments, pick(probes), computed_once(course.times(span, pick(list))))
+    return estimate_error(equation, increments, pick(probes), course.times(span, pick(list)))
 
 
 def _keep_to_mesh(pace: Pace, tau: Array, found: Array, lands: Array) -> Pace:

@@ -91,7 +91,9 @@ def _diagonalised(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
     pair = solve(
         lax.complex(shifts[1], -shifts[2] if transpose else shifts[2]), lax.complex(parts[1], parts[2])
     )
-    return mix(synthesis.astype(rhs.dtype), jnp.stack([solve(shifts[0], parts[0]), pair.real, pair.imag]))
+    return contract(
+        synthesis.astype(rhs.dtype), jnp.stack([solve(shifts[0], parts[0]), pair.real, pair.imag])
+    )
 
 
 def _triangular(system: Linearised, method: str, transpose: bool) -> Preconditioner:

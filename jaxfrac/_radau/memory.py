@@ -51,19 +51,19 @@ class Family(eqx.Module):
         return jnp.concatenate([jnp.stack(powers[:3], 1) / total[:, None], instant[None]])
 
     def split(self, modes: Array, tau: Array, times: Array) -> tuple[Local, Stages]:
-        resolvents, ndim = contract(self.resolvents(tau), ADJUGATE.astype(tau.dtype)), modes.ndim - 1
-        reads = resolvents[:-1].sum(2).T
+        resolvents, ndim, adjugate = self.resolvents(tau), modes.ndim - 1, ADJUGATE.astype(tau.dtype)
         local, past = jnp.zeros(()), jnp.zeros(())
         if self.amplitudes:
-            amplitudes = jnp.stack(self.amplitudes)
-            matrices = contract(amplitudes, resolvents)
-            pasts = contract(amplitudes[:, None, :-1] * reads, modes)
-            for capacity, matrix, part in zip(self.capacities, matrices, pasts, strict=True):
-                local, past = local + capacity * matrix.reshape(3, 3, *[1] * ndim), past + capacity * part
+            weights = jnp.stack(self.amplitudes)[:, None] * resolvents.T
+            sums = zip(self.capacities, weights.sum(2), contract(weights[..., :-1], modes), strict=True)
+            for capacity, own, old in sums:
+                local += capacity * mix(adjugate.reshape(3, 9).T, own).reshape(3, 3, *[1] * ndim)
+                past += capacity * mix(adjugate.sum(2).T, old)
         for capacity, of_time in self.variable:  # each stage's row takes the order at that stage
-            amplitudes = jax.vmap(of_time)(times)
-            local += capacity * jax.vmap(contract)(resolvents.transpose(1, 2, 0), amplitudes)
-            past += capacity * (reads.reshape(*reads.shape, *[1] * ndim) * amplitudes[:, :-1] * modes).sum(1)
+            amplitudes, matrices = jax.vmap(of_time)(times), contract(resolvents, adjugate)
+            reads = matrices[:-1].sum(2).T.reshape(3, -1, *[1] * ndim)
+            local += capacity * jax.vmap(contract)(matrices.transpose(1, 2, 0), amplitudes)
+            past += capacity * (reads * amplitudes[:, :-1] * modes).sum(1)
         return local, past
 
     def advanced(self, modes: Array, tau: Array, increments: Stages, is_taken: Array) -> Array:
