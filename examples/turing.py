@@ -21,7 +21,9 @@ def main(cells=96, size=60.0):
         jf.Caputo(0.9), jf.Transport(diffusivity), initial, boundary=jf.Periodic()
     )
     system = jf.System({"activator": species(1.0, 1 + noise), "substrate": species(30.0, 0.9)}, kinetics)
-    solution = jf.solve(system, grid, [0, 100], rtol=1e-2)
+    solution = jf.solve(
+        system, grid, [0, 100], rtol=1e-2, preconditioner="kronecker"
+    )  # the medium is uniform
     jf.plot.field(solution)
     plt.savefig("turing.png")
     return solution

@@ -131,8 +131,7 @@ def fit(
                 places[order], *(edge[k, order] for edge in edges), color=curve.get_color(), alpha=0.25, lw=0
             )
         if is_first:
-            colour = "black" if len(observed) == 1 else curve.get_color()
-            above.plot(places, seen, "o", color=colour, markersize=3.5, label=None if k else "observed")
+            above.plot(places, seen, "o", color="black", markersize=3, label=None if k else "observed")
         below.plot(places, misses[k], ".", color=curve.get_color())
     below.axhline(0, color="grey", linewidth=0.8)
     below.set_ylabel("log residual" if result._is_log else "residual")

@@ -21,7 +21,7 @@ if cluster:
 
 mesh = jax.make_mesh((4,), ("x",)) if layout == "slabs" else jax.make_mesh((2, 2), ("x", "y"))
 split = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
-grid = jf.Grid([(0, 1), (0, 1)], [1024, 30] if method == "kronecker" else [256, 30])  # neither divides evenly
+grid = jf.Grid([(0, 1), (0, 1)], [256, 30] if method == "multigrid" else [1024, 30])  # neither divides evenly
 
 
 def loss(p, sharding):
@@ -33,7 +33,19 @@ def loss(p, sharding):
     return solution.at(0.3, 0.4, 1) + solution.integral()[-1] + solution.flux("x-")[-1]
 
 
+def coupled(p, sharding):
+    moving = jf.Problem(jf.Caputo(p[0]), jf.Transport(p[1]), lambda x, y: jnp.cos(x + y))
+    problems = {"u": moving, "v": jf.Problem(jf.Caputo(0.9), jf.Transport(0.1))}
+    system = jf.System(problems, lambda c, *_: {"u": c["v"] - c["u"], "v": c["u"] - c["v"]})
+    solution = jf.solve(system, grid, [0, 0.1], rtol=1e-2, tolerance=1e-10, sharding=sharding)
+    return solution["u"].at(0.3, 0.4, 0.1) + solution["v"].integral()[-1] + solution["u"].flux("x-")[-1]
+
+
 def results(p, sharding):
+    if method == "system":
+        return coupled(p, sharding), p
+    if method == "system gradient":
+        return jax.value_and_grad(coupled)(p, sharding)
     if method == "multigrid":  # its gradient takes a minute to compile
         return loss(p, sharding), p
     return jax.value_and_grad(loss)(p, sharding)
@@ -52,7 +64,7 @@ try:
 except (ValueError, RuntimeError) as error:
     report["error"] = str(error)
 
-if layout == "slabs" and not cluster:
+if method == "kronecker" and not cluster:
     problem, small = lambda alpha: jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), 1), jf.Grid([(0, 1)], [9])
     fields = lambda alpha, sharding=None: jf.solve(problem(alpha), small, [0, 0.5, 1], sharding=sharding).us
     alphas = np.linspace(0.3, 0.9, 4)

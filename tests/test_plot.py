@@ -31,5 +31,29 @@ def test_fit_shows_the_residuals():
     np.testing.assert_allclose(below.lines[0].get_xydata(), [[3, -2], [1, -1], [2, 3]], atol=1e-6)
 
 
+def test_fit_draws_its_band_on_log_axes():
+    result = jf.fit(lambda level: level * np.ones(3), 1.0, [1.0, 2.0, 4.0], residuals="log")
+    above, below = jf.plot.fit(result, [1, 10, 100], xscale="log")
+    heights = above.collections[0].get_paths()[0].vertices[:, 1]
+    reach = 4.302653 * np.log(2) / np.sqrt(3)  # Student's t for two degrees of freedom
+    np.testing.assert_allclose([heights.min(), heights.max()], 2 * np.exp([-reach, reach]), rtol=1e-4)
+    assert (above.get_yscale(), below.get_xscale(), below.get_yscale()) == ("log", "log", "linear")
+
+
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_a_system_on_an_open_grid(ndim, tmp_path):
+    system = jf.System({name: jf.Problem(jf.Caputo(1), None, source=k) for k, name in enumerate("ab", 1)})
+    solution = jf.solve(system, jf.Grid([(0, np.inf)] * ndim, [8] * ndim, scale=2), [0, 1, 3])
+    axes = np.ravel(jf.plot.field(solution))
+    drawn = [line.get_ydata() for line in axes[0].lines] or [ax.collections[0].get_array() for ax in axes]
+    np.testing.assert_allclose([np.mean(values) for values in drawn], [3, 6])
+    assert 2 <= axes[0].get_xlim()[1] < 2.5
+    np.testing.assert_allclose(jf.plot.series(solution, *[1] * ndim).lines[1].get_ydata(), [0, 2, 6])
+    jf.plot.animation(solution, tmp_path / "pair.gif")
+    with Image.open(tmp_path / "pair.gif") as film:
+        assert film.n_frames == 3
+    plt.close("all")
+
+
 def test_convergence_shows_the_order():
     assert jf.plot.convergence([8, 16], [0.4, 0.1]).lines[0].get_label() == "order 2.00"

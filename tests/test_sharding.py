@@ -7,9 +7,9 @@ import pytest
 from tests.helpers import output_of, start_python
 
 
-def check(process):
+def check(process, rtol=1e-9):
     report = json.loads(output_of(process).splitlines()[-1])
-    np.testing.assert_allclose(report["split"], report["whole"], rtol=1e-9)
+    np.testing.assert_allclose(report["split"], report["whole"], rtol=rtol)
     assert report["split bytes"] < 0.4 * report["whole bytes"]
     assert report["largest gather"] < 0.55
     assert "`alpha` must lie" in report["error"]
@@ -24,6 +24,11 @@ def test_four_devices():
 
 def test_multigrid_on_a_mesh_of_two_axes():
     check(start_python("tests/sharded_program.py", "tiles", "multigrid"))
+
+
+@pytest.mark.parametrize("method", ["system", pytest.param("system gradient", marks=pytest.mark.slow)])
+def test_a_system_with_chosen_steps(method):
+    check(start_python("tests/sharded_program.py", "slabs", method), rtol=1e-6)
 
 
 def test_two_processes():

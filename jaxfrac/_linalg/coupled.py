@@ -101,7 +101,9 @@ class Coupled(eqx.Module):
         )
         if together and self.alike and (method == "kronecker" or len(boxes[0].shape) == 1):
             return together
-        inverses = [self._own(matrix, f, method, transpose).inverse for f in fields]
+        # Growth that another field holds in check would make a field alone nearly singular.
+        tamed = {key: abs(entry) if together else entry for key, entry in matrix.coupling.items()}
+        inverses = [self._own(matrix._replace(coupling=tamed), f, method, transpose).inverse for f in fields]
 
         def apart(rhs: Array) -> Array:
             rows = zip(boxes, inverses, rhs, strict=True)

@@ -11,7 +11,8 @@ from .._base.arrays import epsilon
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.85, 5.0, 0.1
 AFTER_FAILURE = 0.25  # of a step whose equation could not be solved
 SUDDEN = 100  # times the error that the steps before would lead one to expect
-MOST_STALLS = 12  # of the linear solves, in the whole march
+MOST_STALLS = 12  # of the linear solves
+FORGIVEN = 4  # steps taken that make up for one
 
 
 class End(enum.IntEnum):

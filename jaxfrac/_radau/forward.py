@@ -10,7 +10,17 @@ from jax import Array, lax
 from .._base.arrays import epsilon, negligible, put, take
 from .._base.progress import show_bar
 from .._base.xla import most_in_batch, reduce_together
-from .control import AFTER_FAILURE, MOST_STALLS, End, Pace, Trial, has_collapsed, judge_step, longest_step
+from .control import (
+    AFTER_FAILURE,
+    FORGIVEN,
+    MOST_STALLS,
+    End,
+    Pace,
+    Trial,
+    has_collapsed,
+    judge_step,
+    longest_step,
+)
 from .course import Course, Place
 from .memory import Stages, State
 from .record import Log, Span
@@ -178,11 +188,11 @@ def _noted(
     """The report after one more try."""
     plan, ts, is_running = course.plan, course.ts, report.end == End.RUNNING
     tried, steps = course.times(span, jnp.ones((), ts.dtype)), report.steps + is_taken
-    stalls = report.stalls + (root.stalled & is_running)
+    stalls = jnp.maximum(report.stalls + FORGIVEN * (root.stalled & is_running) - is_taken, 0)
     is_hopeless = root.stalled & (plan.rtol is None and course.dynamics.is_affine)
     endings = {
         End.DONE: place.stretch == len(ts) - 1,
-        End.STALLED: is_hopeless | (stalls > MOST_STALLS),
+        End.STALLED: is_hopeless | (stalls > FORGIVEN * MOST_STALLS),
         End.COLLAPSED: ~is_taken & has_collapsed(pace, ts[-1] - ts[0]),
         End.OUT_OF_STEPS: steps == plan.max_steps,
     }
