@@ -18,9 +18,10 @@ def centre(alpha):
     return jf.solve(problem, grid, ts).at(0.5, 0.5, 1.0)
 
 
-np.testing.assert_allclose(centre(0.5), [0.05687533871907823, -0.09213698999067893], atol=4e-5)
+exact = 0.05687533871907823, -0.09213698999067893
+np.testing.assert_allclose(centre(0.5), exact, atol=4e-5)
 decay = lambda alpha: jf.solve_ode(jf.Caputo(alpha), lambda y, t: -(np.pi**2) * y, 1.0, [0, 1]).us[-1]
-np.testing.assert_allclose(jax.value_and_grad(decay)(0.5), [0.05687533871907823, -0.09213698999067893], rtol=1e-5)
+np.testing.assert_allclose(jax.value_and_grad(decay)(0.5), exact, rtol=1e-5)
 times = np.linspace(0.1, 1, 5)
 result = jf.fit(lambda rate: jf.mittag_leffler(-rate * times, 1.0), 1.0, np.exp(-2 * times), progress=False)
 np.testing.assert_allclose(result.params, 2, rtol=1e-6)

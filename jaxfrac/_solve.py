@@ -89,11 +89,10 @@ def solve(
         A `Solution`. For a system, an object with `.ts`, `.stats`, `.observed` and `.to_xarray()`, in which
         `solution["name"]` is that field's `Solution`.
     """
-    if not isinstance(problem, Problem | System) or not isinstance(grid, Grid):
-        name, kind = (
-            ("grid", "Grid") if isinstance(problem, Problem | System) else ("problem", "Problem or System")
-        )
-        raise TypeError(f"`{name}` must be a jaxfrac.{kind}: call solve(problem, grid, ts).")
+    if not isinstance(problem, Problem | System):
+        raise TypeError("`problem` must be a jaxfrac.Problem or System: call solve(problem, grid, ts).")
+    if not isinstance(grid, Grid):
+        raise TypeError("`grid` must be a jaxfrac.Grid: call solve(problem, grid, ts).")
     if preconditioner not in ("auto", "kronecker", "multigrid"):
         raise ValueError(
             f'`preconditioner` must be "auto", "kronecker" or "multigrid", not {preconditioner!r}.'

@@ -38,10 +38,8 @@ def field(
     t = _last_time(solution) if t is None else t
     ax, panels = _panels(ax, members)
     for panel, (name, member) in zip(panels, members.items(), strict=True):
-        values, label = (
-            member.at(*np.meshgrid(*member.grid.nodes, indexing="ij", sparse=True), t),
-            f"t = {t:.3g}",
-        )
+        values = member.at(*np.meshgrid(*member.grid.nodes, indexing="ij", sparse=True), t)
+        label = f"t = {t:.3g}"
         named = {"label": _label(solution, name, label)} if member.grid.ndim == 1 else {}
         _draw(panel, member.grid, np.asarray(values), name, named | style)
         if member.grid.ndim > 1:

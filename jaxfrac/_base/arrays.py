@@ -114,6 +114,11 @@ def cut(values: Any, axis: int, part: slice) -> Any:
     return values if values.shape[axis] == 1 else values[(slice(None),) * (axis % values.ndim) + (part,)]
 
 
+def corner(values: Array) -> Array:
+    """The first entry. `ravel` would gather a sharded field."""
+    return values[(0,) * values.ndim]
+
+
 def take(stack: Array, row: Any) -> Array:
     """`stack[row]` for a traced row, clamped to the ends."""
     return lax.dynamic_index_in_dim(stack, row, keepdims=False, allow_negative_indices=False)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .arrays import along, contract, is_traced
+from .arrays import along, contract, corner, is_traced
 
 Tree = TypeVar("Tree")
 CHUNK, CHUNKED_FROM = 8, 2000  # rows of a stack read at a time, for fields of at least this many nodes
@@ -27,7 +27,7 @@ def computed_once(few: Array) -> Array:
 
 def depending(tree: Tree, on: Any) -> Tree:
     """`tree`, as the start of a loop. JAX transforms the body again for each part that it finds to move."""
-    leaves = [x.ravel()[0].real for x in jax.tree.leaves(on) if is_traced(x) and _is_float(x) and x.size]
+    leaves = [corner(x).real for x in jax.tree.leaves(on) if is_traced(x) and _is_float(x) and x.size]
     zero = jnp.where(False, sum(leaves), 0.0)
     return jax.tree.map(lambda x: x + zero.astype(x.dtype) if _is_float(x) else x, tree)
 

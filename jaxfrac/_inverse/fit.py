@@ -113,9 +113,8 @@ def _distinct(stops: list[Stop], parameters: Parameters) -> list[Stop]:
 
     def is_near(kept: Point, other: Point) -> bool:
         step = other.values - kept.values
-        if kept.jacobian is not None and np.sum((kept.jacobian @ step) ** 2) <= kept.loss / len(
-            kept.residuals
-        ):
+        variance = kept.loss / len(kept.residuals)
+        if kept.jacobian is not None and np.sum((kept.jacobian @ step) ** 2) <= variance:
             return True
         return bool((abs(step) <= 1e-2 * parameters.scale(kept.values)).all())
 

@@ -64,11 +64,8 @@ class Objective:
 
     def __call__(self, values: np.ndarray, jacobian: bool) -> Point | None:
         """None where the model fails, with the reason in `failure`."""
-        given, readings, self.evaluations = (
-            self.parameters.inside(values),
-            self.readings,
-            self.evaluations + 1,
-        )
+        given, readings = self.parameters.inside(values), self.readings
+        self.evaluations += 1
         try:
             found = _jacobian(self._outputs, given) if jacobian else _gradient(self._outputs, given, readings)
             slopes, (predicted, penalty, held) = jax.device_get(found)
@@ -90,22 +87,12 @@ class Objective:
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = readings.residuals(predicted)
             rows = readings.jacobian(predicted, slopes) if jacobian else None
-            loss, gradient = (
-                float(residuals @ residuals + penalty),
-                slopes if rows is None else 2 * residuals @ rows,
-            )
+            loss = float(residuals @ residuals + penalty)
+            gradient = slopes if rows is None else 2 * residuals @ rows
         if not (np.isfinite(loss) and np.isfinite(gradient).all()):
             return self._fail("The loss, the penalty or a derivative of the model is not finite.", given)
-        point = Point(
-            values.copy(),
-            predicted,
-            residuals,
-            loss,
-            gradient.astype(float),
-            slopes if jacobian else None,
-            rows,
-            held,
-        )
+        slopes = slopes if jacobian else None
+        point = Point(values.copy(), predicted, residuals, loss, gradient.astype(float), slopes, rows, held)
         self.watch(point)
         return point
 

@@ -95,10 +95,8 @@ class Parameters:
         low, high = np.where(bounded, self.low, 0), np.where(bounded, self.high, 1)
         # Above a bound of zero the scale is anyone's guess, so every other start goes by the logarithm.
         is_wide = (low >= 0) & (high > 30 * low) & ((low > 0) | (np.arange(count)[:, None] % 2 == 0))
-        floor, ceiling = (
-            np.where(low > 0, low, np.where(high > 0, 1e-4 * high, 1)),
-            np.where(high > 0, high, 1),
-        )
+        ceiling = np.where(high > 0, high, 1)
+        floor = np.where(low > 0, low, np.where(high > 0, 1e-4 * high, 1))
         within = np.where(is_wide, floor * (ceiling / floor) ** shares, low + shares * (high - low))
         return np.clip(np.where(bounded, within, self.start * 10 ** (2 * shares - 1)), self.low, self.high)
 

@@ -38,14 +38,9 @@ def newton_step(parameters: Parameters, point: Point) -> tuple[np.ndarray, float
     """The step to the linearised model's minimum, off the bounds that hold it, and the loss it saves."""
     assert point.jacobian is not None
     lengths = np.linalg.norm(point.jacobian, axis=0)
-    free, step = (
-        ~parameters.pressed(point.values, point.gradient, 1e-6) & (lengths > 0),
-        np.zeros(len(lengths)),
-    )
-    step[free] = (
-        -np.linalg.lstsq(point.jacobian[:, free] / lengths[free], point.residuals, rcond=1e-7)[0]
-        / lengths[free]
-    )
+    free = ~parameters.pressed(point.values, point.gradient, 1e-6) & (lengths > 0)
+    columns, step = point.jacobian[:, free] / lengths[free], np.zeros(len(lengths))
+    step[free] = -np.linalg.lstsq(columns, point.residuals, rcond=1e-7)[0] / lengths[free]
     return step, float(np.sum((point.jacobian @ step) ** 2))
 
 

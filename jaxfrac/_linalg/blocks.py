@@ -75,7 +75,8 @@ def preconditioner(
     scales = [frame.box.crop(boxes[f].extend(matrix.scales[f], 1)) for f in fields]
     rows = [frame.rows(matrix, f, boxes[f], scale) for f, scale in zip(fields, scales, strict=True)]
     lower, upper, own = (jnp.stack(part, 1) for part in zip(*rows, strict=True))
-    factors = Tridiagonal(lower, upper, own, frame.wraps, BLOCKS)
+    by_mode = lambda stack: partition.slabs(stack, -1) if frame.modes else stack
+    factors = Tridiagonal(lower, upper, by_mode(own), frame.wraps, BLOCKS)
     sweep = transposed(factors.solve) if transpose else factors.solve
 
     def transform(field: Array, inverse: bool) -> Array:
@@ -89,7 +90,7 @@ def preconditioner(
         parts = [
             transform(x if transpose else x / scale, False) for x, scale in zip(parts, scales, strict=True)
         ]
-        stack = sweep(jnp.stack(parts, 1)[:, :, None].astype(own.dtype))
+        stack = by_mode(sweep(by_mode(jnp.stack(parts, 1)[:, :, None].astype(own.dtype))))
         parts = [transform(stack[:, k, 0], True) for k in range(len(fields))]
         parts = [x / scale if transpose else x for x, scale in zip(parts, scales, strict=True)]
         return jnp.stack([only_own(f, frame.box.embed(x)) for f, x in zip(fields, parts, strict=True)])

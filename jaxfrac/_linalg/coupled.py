@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.arrays import negligible
+from .._base.arrays import corner, negligible
 from .._base.stencil import Box, Stencil
 from .._base.xla import reduce_together
 from . import blocks, kronecker
@@ -86,7 +86,7 @@ class Coupled(eqx.Module):
     def _own(self, matrix: Matrix, f: int, method: str, transpose: bool) -> Preconditioner:
         """For one field on its box, with the others held at zero."""
         inner = self.solvers[f].preconditioner(self._alone(matrix, f), method, transpose)
-        typical = matrix.scales[f].ravel()[0]
+        typical = corner(matrix.scales[f])
         if matrix.scales[f].size == 1:
             return Preconditioner(inner.apply, inner.unit * typical, inner.dtype, inner.window)
         rows = (typical / matrix.scales[f]).astype(inner.dtype)

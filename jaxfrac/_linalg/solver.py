@@ -89,10 +89,8 @@ class LinearSolver(eqx.Module):
             return x, Outcome(jnp.int32(1), left / jnp.where(total == 0, 1, total))
 
         def run(method: str) -> tuple[Array, Outcome]:
-            placed, built = (
-                lambda x: settings.partition.place(matrix(x)),
-                self.preconditioner(stencil, method, transpose),
-            )
+            placed = lambda x: settings.partition.place(matrix(x))
+            built = self.preconditioner(stencil, method, transpose)
             return iterate(placed, built, rhs, hint, settings.tolerance, settings.max_iterations)
 
         x, outcome = settings.choose(run, lambda: kronecker.fits(stencil, self.lines))

@@ -15,6 +15,7 @@ from .._base.sharding import Partition
 from .._base.tracing import trace
 from .._linalg.solver import Settings
 from .._space.data import Nonlinear, OfFields
+from .._space.fields import Field
 from .._space.grid import Grid
 from .._space.sampler import Sampler
 from .._time.mesh import just_before
@@ -48,16 +49,15 @@ class Group(Evolving):
 
     def pose(self, ts: Array, settings: Settings) -> Posed:
         stack, models = self.stack, self.models
-        initial = lambda field: self.partition.place(
-            stack.join(
-                [
-                    model.space.unknowns(model.on_grid(field(model))) if field(model) else jnp.zeros(())
-                    for model in models
-                ]
+
+        def stacked(fields: list[Field | None]) -> Array:
+            sampled = lambda model, field: (
+                model.space.unknowns(model.on_grid(field)) if field else jnp.zeros(())
             )
-        )
-        start = initial(lambda model: model.initial)
-        velocity = initial(lambda model: model.velocity) if any(model.wave for model in models) else None
+            return self.partition.place(stack.join(list(map(sampled, models, fields))))
+
+        start = stacked([model.initial for model in models])
+        velocity = stacked([model.velocity for model in models]) if any(m.wave for m in models) else None
         lags = [lag for number in range(len(models)) for lag in self._lags(number)]
         return Posed(FieldDynamics(stack, start, ts[:2].mean(), settings), lags, start, velocity)
 
@@ -101,9 +101,8 @@ class Group(Evolving):
         def posed(term: Term) -> Term:
             order = term.alpha
             if term.is_variable:
-                orders = lambda time: box.extend(
-                    in_range(Sampler(model.space.axes, time).nodes(term.alpha)), 1
-                )[None]
+                sampled = lambda time: in_range(Sampler(model.space.axes, time).nodes(term.alpha))
+                orders = lambda time: box.extend(sampled(time), 1)[None]
                 order = trace(orders, jax.ShapeDtypeStruct((), float_type()))
             capacity = Sampler(model.space.axes).nodes(term.capacity)
             return Term(term.factor, order, term.tempering, capacity, term.is_variable)

@@ -22,9 +22,10 @@ from .._base.reversible import Arrays, Places, Reversible, replaced
 from .._base.sealed import sealed
 from .._base.xla import depending, most_in_batch
 from .course import Course, Place
-from .forward import ROUNDS, Report, Tape, forward
+from .forward import ROUNDS, Tape, forward
 from .memory import Stages, State
 from .record import Span
+from .report import Report
 from .step import as_root
 
 Rebuild = Callable[[Arrays], Course]  # from the inputs whose cotangents are wanted

@@ -49,7 +49,7 @@ class Linearised(NamedTuple):
         dynamics, y, time = self.dynamics, self.ys[0], self.times[0]
         shift = _eigenvalues(self.local)[0]
         if dynamics.is_small:
-            return _solve(jnp.diag(shift) - _jacobian(dynamics, y, time), defect)
+            return jnp.linalg.solve(jnp.diag(shift) - _jacobian(dynamics, y, time), defect)
         run = lambda method: dynamics.shifted(shift, y, time, method, False).once(defect)
         return dynamics.with_method(run, shift, y, time)
 
@@ -60,16 +60,12 @@ def _jacobian(dynamics: Dynamics, y: Array, time: Array) -> Array:
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
-def _solve(matrix: Array, rhs: Array) -> Array:
-    return jnp.linalg.solve(matrix, rhs)
-
-
 def _dense(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
     slopes = jax.vmap(_jacobian, (None, 0, 0))(system.dynamics, system.ys, system.times)
     entries, stages = np.eye(rhs.shape[1], dtype=bool), np.eye(3, dtype=bool)
     matrix = jnp.where(entries[:, None], system.local.transpose(0, 2, 1)[..., None], 0)
     matrix = (matrix - jnp.where(stages[:, None, :, None], slopes[:, :, None], 0)).reshape(rhs.size, rhs.size)
-    return _solve(matrix.T if transpose else matrix, rhs.ravel()).reshape(rhs.shape)
+    return jnp.linalg.solve(matrix.T if transpose else matrix, rhs.ravel()).reshape(rhs.shape)
 
 
 def _eigenvalues(local: Local) -> Array:
@@ -84,16 +80,12 @@ def _diagonalised(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
     parts = mix(analysis.astype(rhs.dtype), rhs)
 
     def solve(shift: Array, part: Array) -> Array:
-        return system.dynamics.shifted(shift, system.ys[0], system.times[0], "kronecker", transpose).inverse(
-            part
-        )
+        exact = system.dynamics.shifted(shift, system.ys[0], system.times[0], "kronecker", transpose)
+        return exact.inverse(part)
 
-    pair = solve(
-        lax.complex(shifts[1], -shifts[2] if transpose else shifts[2]), lax.complex(parts[1], parts[2])
-    )
-    return contract(
-        synthesis.astype(rhs.dtype), jnp.stack([solve(shifts[0], parts[0]), pair.real, pair.imag])
-    )
+    shift = lax.complex(shifts[1], -shifts[2] if transpose else shifts[2])
+    real, pair = solve(shifts[0], parts[0]), solve(shift, lax.complex(parts[1], parts[2]))
+    return contract(synthesis.astype(rhs.dtype), jnp.stack([real, pair.real, pair.imag]))
 
 
 def _triangular(system: Linearised, method: str, transpose: bool) -> Preconditioner:

@@ -21,9 +21,9 @@ from .._time.mesh import mesh_check, saves_check
 from .adjoint import integrate
 from .control import End
 from .course import Course, Plan
-from .forward import Report
 from .memory import Memory
 from .record import Channel
+from .report import Report
 
 LEAST_SPAN = 1e5
 TAPE_BYTES, CHECKPOINT_BYTES = 4e6, 4e6  # worth spending on a small state
@@ -44,9 +44,8 @@ def plan_march(
     needed = epsilon() ** -0.75 if is_traced((ts, saves)) and (len(ts) > 2 or saves is not None) else 1.0
     if not is_traced((ts, saves)):
         needed = min(float(_span(ts, saves)), epsilon() ** -2.2)
-    span = LEAST_SPAN * 100.0 ** max(
-        0, math.ceil(math.log(1.01 * needed / LEAST_SPAN, 100))
-    )  # few sizes compile
+    widenings = max(0, math.ceil(math.log(1.01 * needed / LEAST_SPAN, 100)))  # so that few sizes compile
+    span = LEAST_SPAN * 100.0**widenings
     tolerance = max(kernel_tolerance, epsilon())
     kernel = Exponentials.covering(span * tolerance**-0.4 / -math.log(tolerance), tolerance)
     field = size * float_type().itemsize
@@ -100,13 +99,8 @@ def _span(ts: Any, saves: Any) -> Any:
     xp: Any = jnp if is_traced((ts, saves)) else np
     gaps = xp.diff(ts)
     if saves is not None:
-        since = (
-            saves
-            - ts[
-                xp.searchsorted(ts, saves, **{"method": "compare_all"} if xp is jnp and len(ts) < 50 else {})
-                - 1
-            ]
-        )
+        method = {"method": "compare_all"} if xp is jnp and len(ts) < 50 else {}
+        since = saves - ts[xp.searchsorted(ts, saves, **method) - 1]
         gaps = xp.append(gaps, xp.where(since > 8 * epsilon() * abs(saves), since, np.inf))
     return (ts[-1] - ts[0]) / gaps.min()
 

@@ -142,14 +142,11 @@ def _family(lags: list[Lag], rule: Exponentials, horizon: Array, on_velocity: bo
         return factor * horizon**-order * units * rule.closed(order)
 
     def summed(terms: list[Term]) -> Array:
-        factors, orders = (
-            jnp.stack([term.factor for term in terms]),
-            jnp.stack([term.alpha for term in terms]),
-        )
+        factors = jnp.stack([term.factor for term in terms])
+        orders = jnp.stack([term.alpha for term in terms])
         belongs = (orders > 1) == on_velocity
-        return amplitudes(jnp.where(belongs, factors, 0), jnp.where(belongs, orders - on_velocity, 0.5)).sum(
-            1
-        )
+        each = amplitudes(jnp.where(belongs, factors, 0), jnp.where(belongs, orders - on_velocity, 0.5))
+        return each.sum(1)
 
     def of_time(term: Term) -> Traced:
         return trace(lambda time: amplitudes(term.factor, term.alpha(time)), horizon).hoisted()

@@ -91,12 +91,9 @@ class Channel(eqx.Module):
 
         def write_one(log: Log) -> Log:
             due = is_due(log.cursor)
-            slot, value = (
-                jnp.where(due, take(self.slots, log.cursor), count),
-                self.value(log.cursor, span, y, increments),
-            )
-            return Log(
-                log.cursor + due, jax.tree.map(lambda a, b: a.at[slot].set(b, mode="drop"), log.values, value)
-            )
+            slot = jnp.where(due, take(self.slots, log.cursor), count)
+            value = self.value(log.cursor, span, y, increments)
+            values = jax.tree.map(lambda a, b: a.at[slot].set(b, mode="drop"), log.values, value)
+            return Log(log.cursor + due, values)
 
         return lax.while_loop(lambda log: most_in_batch(is_due(log.cursor)), write_one, log)

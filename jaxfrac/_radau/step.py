@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import epsilon
+from .._base.arrays import corner, epsilon
 from .._base.promotion import standard_promotion
 from .._base.xla import reduce_together
 from .._linalg.krylov import Map, Outcome
@@ -85,11 +85,8 @@ def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: i
             zero = jnp.zeros_like(guess)
             system = equation.linearised(zero)
             increments, work = system.solve(system.product(), equation.defect(zero), tolerance, hint=guess)
-            return (
-                Root(increments, work.residual <= tolerance, work.residual > tolerance, work),
-                increments.ravel()[0],
-                count + rounds,
-            )
+            root = Root(increments, work.residual <= tolerance, work.residual > tolerance, work)
+            return root, corner(increments), count + rounds
         system = equation.linearised(root.increments)
         correction, work = system.solve(system.product(), equation.defect(root.increments), tolerance)
         sizes = dynamics.sizes(system.ys + correction, equation.times[-1])
@@ -97,24 +94,16 @@ def find_root(equation: Equation, guess: Stages, allowance: Allowance, rounds: i
         change = largest_ratio(correction, allowed)
         contraction = jnp.where(count == 0, 0.5, change / before)
         converged = (change < jnp.inf) & (change * contraction <= SETTLED * (1 - contraction))
-        is_noise = (contraction > 0.5) & (
-            largest_ratio(correction, allowed + allowance.round_off(sizes)) < 0.5
-        )
+        above_noise = largest_ratio(correction, allowed + allowance.round_off(sizes))
+        is_noise = (contraction > 0.5) & (above_noise < 0.5)
         work = Outcome(root.work.iterations + work.iterations, work.residual)
         stalled = work.residual > tolerance
-        return (
-            Root(root.increments + correction, (converged | is_noise) & ~stalled, stalled, work),
-            change,
-            count + 1,
-        )
+        root = Root(root.increments + correction, (converged | is_noise) & ~stalled, stalled, work)
+        return root, change, count + 1
 
     no, zero = jnp.array(False), jnp.zeros((), guess.dtype)
-    start = (
-        Root(jnp.zeros_like(guess) if dynamics.is_affine else guess, no, no, Outcome(jnp.int32(0), zero)),
-        zero,
-        jnp.int32(0),
-    )
-    return lax.while_loop(unfinished, improve, start)[0]
+    start = Root(jnp.zeros_like(guess) if dynamics.is_affine else guess, no, no, Outcome(jnp.int32(0), zero))
+    return lax.while_loop(unfinished, improve, (start, zero, jnp.int32(0)))[0]
 
 
 @eqx.filter_custom_jvp

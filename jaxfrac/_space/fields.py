@@ -92,10 +92,8 @@ class Field(eqx.Module):
     def check(self, values: Any, time: Any = None) -> Check:
         least, need = (0, "positive and finite") if self.positive else (-np.inf, "finite")
         if self.positive and self.nonlinear:
-            least, need = (
-                -1e-3 * jnp.max(abs(values)) - np.finfo(values.dtype).tiny,
-                "finite and not negative",
-            )
+            least = -1e-3 * jnp.max(abs(values)) - np.finfo(values.dtype).tiny
+            need = "finite and not negative"
         good = (values > least) & (values < np.inf)
         message = f"`{self.name}` must be {need} everywhere on the grid, but is not"
         if self.formula is None and (values.size == 1 or not is_traced(values)):
