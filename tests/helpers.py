@@ -14,6 +14,11 @@ import jaxfrac as jf
 ROOT = pathlib.Path(__file__).parents[1]
 
 
+def slow(*values):
+    """A case that only `pytest -m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def unit_grid(*cells):
     return jf.Grid([(0, 1)] * len(cells), cells)
 

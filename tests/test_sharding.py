@@ -4,7 +4,7 @@ import socket
 import numpy as np
 import pytest
 
-from tests.helpers import output_of, start_python
+from tests.helpers import output_of, slow, start_python
 
 
 def check(process, rtol=1e-9):
@@ -22,15 +22,17 @@ def test_four_devices():
     assert max(report["misses"]) < 1e-12
 
 
+@pytest.mark.slow
 def test_multigrid_on_a_mesh_of_two_axes():
     check(start_python("tests/sharded_program.py", "tiles", "multigrid"))
 
 
-@pytest.mark.parametrize("method", ["system", pytest.param("system gradient", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["system", slow("system gradient")])
 def test_a_system_with_chosen_steps(method):
     check(start_python("tests/sharded_program.py", "slabs", method), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

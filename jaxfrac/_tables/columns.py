@@ -56,6 +56,10 @@ def read_columns(
         stamped = [k for k, kind in enumerate(table.kinds) if kind == STAMP and times]
         if times:
             columns |= dates.elapsed({k: _cells(table, k) for k in stamped}, times, dayfirst, notes)
+        if times and not stamped:
+            notes.append(
+                "No column holds dates or clock times, so `times` changes nothing: numbers keep their units."
+            )
         if not columns:
             raise ValueError("it holds no rows of numbers. For dates and clock times, pass `times`.")
         if left_out := [name for k, name in enumerate(table.names) if k not in columns and k not in stamped]:

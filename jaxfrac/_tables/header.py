@@ -3,7 +3,7 @@
 import re
 
 from .numbers import convert, readings
-from .rows import COMMENT, NUMBER, WORD, Row, split
+from .rows import COMMENT, NUMBER, STAMP, WORD, Row, split
 
 _SYMBOL = (
     r"(?:[kcdmunµμhM]?(?:m|g|s|[lL]|S|V|A|W|J|N|Pa|Hz|mol|M|bar|eq|Bq|[oO]hms?|Ω)|h|d|K|°[CF]?|ºC|[CF]|%|‰|1"
@@ -40,7 +40,8 @@ def is_annotation(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
     known = sum(bool(ANNOTATION.fullmatch(cell)) for cell in filled)
     is_sparse = NUMBER not in row.kinds and (len(set(filled)) < len(filled) or "" in row.cells[1 : row.width])
-    return known == len(filled) or (len(filled) > 2 and known >= 0.6 * len(filled)) or is_sparse
+    is_mostly = (len(filled) > 2 and known >= 0.6 * len(filled)) or (known > 0 and not row.cells[0])
+    return known == len(filled) or is_mostly or is_sparse
 
 
 def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: str) -> Row | None:
@@ -57,20 +58,18 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
         is_bracketed(above[top]) or (is_annotation(above[top]) and above[top - 1].line + 1 == above[top].line)
     ):
         row, top = above[top], top - 1
-        is_heading = is_full(above[top]) and not is_prose(above[top], row) and (width > 1 or len(above) == 2)
-        is_heading &= above[top].kinds.count(NUMBER) != 1 or len(set(row.cells)) < len(
-            row.cells
-        )  # no setting
+        unquoted = above[top]._replace(text=re.sub('"[^"]*"', "", above[top].text))
+        is_setting = above[top].kinds.count(NUMBER) == 1 and len(set(row.cells)) == len(row.cells)
+        is_heading = is_full(above[top]) and not (is_prose(unquoted, row) or is_setting)
+        is_heading &= width > 1 or (len(above) == 2 and len(row.cells[0]) > 1)  # else a title and a name
         if (is_bracketed(row) and last == top + 1) or (is_heading and above[top].width >= row.width):
             last = top
     only_titles = last < 0 or above[last].width == 1 < width
     if comments and is_full(comments[-1]) and WORD in comments[-1].kinds:
         commented = comments[-1]
-        heads_units = (
-            last == 0
-            and commented.line + 1 == above[0].line
-            and (is_bracketed(above[0]) or commented.cells[0] == "#")
-        )
+        is_next = last == 0 and commented.line + 1 == above[0].line
+        counts_rows = commented.cells[0] == "#" and delimiter != " "
+        heads_units = is_next and (is_bracketed(above[0]) or (counts_rows and is_annotation(above[0])))
         if (only_titles and (commented.width == width or commented.cells[0] == "#")) or heads_units:
             return commented
     if last < 0:
@@ -78,8 +77,8 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
 
     names = above[last]
     if last and is_full(rival := above[last - 1]) and rival.width == names.width:
-        if NUMBER in names.kinds:
-            convert([(names.line, cell) for cell in names.cells], None, ".")  # a damaged first row
+        if NUMBER in names.kinds or STAMP in names.kinds:
+            _refuse_damage(names)
         is_setting = rival.kinds.count(NUMBER) == 1 or rival.cells[0].endswith((":", "="))
         if rival.line + 1 == names.line and width > 1 and not (is_setting or is_prose(rival, names)):
             raise ValueError(
@@ -87,5 +86,14 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
                 f"header={rival.line} to take the first, or header={names.line} to take the second."
             )
     if last == 0 and readings(names.cells[0]):
-        convert([(names.line, cell) for cell in names.cells], None, ".")
+        _refuse_damage(names)
     return names
+
+
+def _refuse_damage(row: Row) -> None:
+    """What stands where the names would is a row of data. Raises for the cell that is no number."""
+    convert(
+        [(row.line, cell) for cell, kind in zip(row.cells, row.kinds, strict=False) if kind != STAMP],
+        None,
+        ".",
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
-from tests.helpers import fails, mode, unit_grid
+from tests.helpers import fails, mode, slow, unit_grid
 
 
 def differences(f, point, h=1e-5):
@@ -20,8 +20,9 @@ def readings(wave, history, **options):
     return model
 
 
-@pytest.mark.parametrize("history", ["direct", "fast"])
-@pytest.mark.parametrize("wave", [False, True])
+@pytest.mark.parametrize(
+    ("wave", "history"), [(False, "fast"), (True, "direct"), slow(False, "direct"), slow(True, "fast")]
+)
 def test_every_mode_of_autodiff_under_vmap(wave, history):
     model, points = readings(wave, history), np.array([[0.4, 0.3], [0.8, 0.5]]) + np.array([wave, 0])
 
@@ -105,6 +106,7 @@ def test_a_checkpointed_gradient_stores_far_less_than_the_trajectory():
     assert trajectories(20_000, checkpoint=True) < 0.2
 
 
+@pytest.mark.slow
 def test_nested_checkpoints_give_the_derivative():
     def total(alpha):
         problem, ts = jf.Problem(jf.Caputo(alpha), jf.Elliptic(1), mode), jf.graded_mesh(1, 7001, 2)

@@ -8,7 +8,7 @@ import tables
 import jaxfrac as jf
 from benchmarks import reference
 from jaxfrac._model.discrete import Model
-from tests.helpers import output_of, start_python, unit_grid
+from tests.helpers import output_of, slow, start_python, unit_grid
 
 
 @pytest.mark.parametrize(("alpha", "grading"), [(0.5, 4), (1.5, 8 / 3)])
@@ -58,7 +58,7 @@ def test_operator_is_the_papers_kronecker_matrix():
     )
 
 
-@pytest.mark.parametrize("table", [4, 9])
+@pytest.mark.parametrize("table", [slow(4), 9])
 def test_tables_in_space_with_the_fast_history(table, capsys, monkeypatch):
     entries = [entry for entry in tables.ENTRIES if entry["table"] == table]
     monkeypatch.setattr(
@@ -77,6 +77,7 @@ def test_the_main_job():
     assert "8.0038e-04" in lines[2]
 
 
+@pytest.mark.slow
 def test_a_wave_at_1000_cells():
     entry = next(entry for entry in tables.ENTRIES if (entry["table"], entry["steps"]) == (7, 4))
     assert entry["cells"] == 1000

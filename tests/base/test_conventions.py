@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
-from tests.helpers import differences, unit_grid
+from tests.helpers import differences, slow, unit_grid
 
 TS = jf.graded_mesh(1.0, 6, 3.0)
 MARCHES = {"given": {"ts": TS}, "chosen": {"ts": [0, 1], "rtol": 1e-4}}
@@ -24,7 +24,7 @@ def centre(alpha, cells=(4,), a=1.0, ts=TS, **options):
     [
         (lambda f: jax.grad(jax.grad(f)), (4, 4), {"history": "fast"}),
         (jax.hessian, (4, 4), {"preconditioner": "multigrid"}),
-        (lambda f: jax.jacrev(jax.jacfwd(f)), (4, 4, 4), {}),
+        slow(lambda f: jax.jacrev(jax.jacfwd(f)), (4, 4, 4), {}),
     ],
 )
 def test_second_derivatives(second, cells, options):

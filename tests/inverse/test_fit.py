@@ -43,6 +43,7 @@ def test_tritium_barely_identifies_a_tempered_model(tritium):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     truth, random = {"a": 0.3, "alpha": 0.7}, np.random.default_rng(0)
     exact, covered = jf.mittag_leffler(-0.3 * np.pi**2 * TIMES**0.7, 0.7), []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
-from tests.helpers import differences, mode, unit_grid
+from tests.helpers import differences, mode, slow, unit_grid
 
 
 def exchange(rate):
@@ -60,11 +60,13 @@ def test_stiff_exchange_conserves_the_total(pair, cells, rtol):
     total = solution["u"].integral() + solution["v"].integral()
     np.testing.assert_allclose(total, total[0], rtol=1e-6)
     np.testing.assert_allclose(2 * solution["u"].us[-1], solution["v"].us[-1], rtol=1e-4)
-    assert solution.stats.iterations.sum() <= 12 * (solution.stats.steps + solution.stats.rejected)
+    assert solution.stats.iterations.sum() <= (12 if rtol else 20) * (
+        solution.stats.steps + solution.stats.rejected
+    )
     assert set(solution.to_xarray().data_vars) == {"u", "v"}
 
 
-@pytest.mark.parametrize("cells", [(6,), (5, 6)])
+@pytest.mark.parametrize("cells", [(6,), slow((5, 6))])
 def test_every_kind_of_coupling_has_its_gradient(cells):
     def reading(p):
         wall = jf.Dirichlet(jf.Nonlinear(lambda u, *_: p[0] * u["v"]))

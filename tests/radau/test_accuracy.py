@@ -7,7 +7,7 @@ import pytest
 
 import jaxfrac as jf
 from jaxfrac._model.discrete import Model
-from tests.helpers import mode, order, unit_grid
+from tests.helpers import mode, order, slow, unit_grid
 
 PULSE = {"x-": jf.Dirichlet(lambda x, t: 1.0 * (t < 2)), "x+": jf.Neumann(0)}
 COLUMN = jf.Transport(0.05, 1.0), jf.Grid([(0, 3)], [40]), [0, 2, 6], [1.0, 3.0, 6.0]
@@ -78,16 +78,18 @@ def run(name, alpha, rtol):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_error_in_time(name):
+def test_error_in_time(name, rtol=1e-9):
     expected, space = exact(name)
-    for rtol in 1e-3, 1e-9:
-        us = run(name, CASES[name][0], rtol)
-        for u, reference in zip(us, expected, strict=True):
-            assert abs(space.unknowns(u).ravel() - reference).max() < 3 * rtol * abs(u).max()
+    for u, reference in zip(run(name, CASES[name][0], rtol), expected, strict=True):
+        assert abs(space.unknowns(u).ravel() - reference).max() < 3 * rtol * abs(u).max()
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_value_and_gradient(name, rtol=1e-6):
+QUICK = {"two modes": 1e-6, "membrane": 1e-3, "driven end": 1e-9, "ring": 1e-6, "tempered": 1e-3}
+EVERY = [(name, rtol) for name in CASES for rtol in (1e-3, 1e-6, 1e-9)]
+
+
+@pytest.mark.parametrize(("name", "rtol"), [case if case in QUICK.items() else slow(*case) for case in EVERY])
+def test_value_and_gradient(name, rtol):
     expected, space = exact(name)
     weights, h = np.linspace(1, 2, expected.size).reshape(expected.shape) / expected.size, 2e-3
     moved = [np.sum(weights * exact(name, k * h)[0]) for k in (-2, -1, 1, 2)]
@@ -102,7 +104,7 @@ def test_value_and_gradient(name, rtol=1e-6):
     assert found == pytest.approx(slope, rel=100 * rtol)
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("rtol", [slow(1e-3), 1e-6, slow(1e-9)])
 def test_random_orders_rates_and_horizons(rtol):
     random = np.random.default_rng(0)
     alphas = np.r_[0.05, 1, 2, random.uniform(0.05, 2, 27)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfrac as jf
-from tests.helpers import differences, mode, unit_grid
+from tests.helpers import differences, mode, slow, unit_grid
 
 
 def centre(p, cells=(8,), **options):
@@ -24,7 +24,9 @@ SECOND = {
 }
 
 
-@pytest.mark.parametrize(("name", "ndim"), [("hessian", 1), ("reverse twice", 2), ("reverse of forward", 1)])
+@pytest.mark.parametrize(
+    ("name", "ndim"), [("hessian", 1), ("reverse twice", 2), slow("reverse of forward", 1)]
+)
 def test_second_derivatives(name, ndim):
     found = jax.jit(SECOND[name](lambda p: centre(p, (8,) * ndim, preconditioner="kronecker")))(POINT)
     np.testing.assert_allclose(found, jax.hessian(exact)(POINT, ndim), rtol=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.special import gamma
 
 import jaxfrac as jf
-from tests.helpers import order
+from tests.helpers import order, slow
 
 SHAPES = [
     ("cartesian", 1),
@@ -97,7 +97,7 @@ def manufacture(seed):
     return error, {1: 48, 2: 24, 3: 12}[ndim]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, slow(2), 3, 4, 5])
 def test_second_order(seed):
     error, cells = manufacture(seed)
     coarse, fine = error(cells), error(2 * cells)

@@ -43,6 +43,7 @@ def test_the_column_on_a_half_line(operator):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_drifting_spill_in_the_open_plane():
     problem = jf.Problem(jf.Caputo(1), jf.Transport(0.2, (0.5, 0)), jf.Point(2, (0, 0)))
 

@@ -76,6 +76,29 @@ def test_times(stamps):
     )
 
 
+@pytest.mark.parametrize("header", ['t,"Depth, mean",note\n,m,m', "t,Depth,note\n,mg/L,checked"])
+def test_units_are_not_taken_for_names(header):
+    found = jf.read_columns(io.StringIO(header + "\n0,1.5,7\n1,2.5,8\n"))
+    assert (found["t"].tolist(), found["note"].tolist()) == ([0, 1], [7, 8])
+
+
+@pytest.mark.parametrize("rest", ["", ",3"])
+def test_a_damaged_first_row_is_named_beside_its_date(rest):
+    rows = [f"2024-05-14 09:0{k}:00,{value}{rest}" for k, value in enumerate(["#DIV/0!", 1, 2])]
+    with pytest.raises(ValueError, match="line 2 has '#DIV/0!'"):
+        jf.read_columns(io.StringIO("\n".join(["time,level" + ",flow" * bool(rest), *rows])), times="s")
+
+
+@pytest.mark.parametrize(("text", "names"), [("# note\ns m\n1 2\n3 4", "sm"), ("A well\nh\n1\n2", "h")])
+def test_names_that_look_like_units(text, names):
+    assert list(jf.read_columns(io.StringIO(text))) == list(names)
+
+
+def test_times_warns_if_it_finds_no_dates():
+    with pytest.warns(UserWarning, match="`times` changes nothing"):
+        assert jf.read_columns(io.StringIO("day,level\n45426.5,1\n45427,2"), times="s")["day"][0] == 45426.5
+
+
 def test_it_asks_which_is_the_day():
     text = "date,time,c\n01/02/2020,10:00,1\n02/02/2020,22:00,2\n"
     with pytest.raises(ValueError, match=r"line 3 has '02/02/2020'.*dayfirst"):
