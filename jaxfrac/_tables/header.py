@@ -44,8 +44,8 @@ def is_annotation(row: Row) -> bool:
     return known == len(filled) or is_mostly or is_sparse
 
 
-def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: str) -> Row | None:
-    """`width` counts the body's columns up to its last of values."""
+def choose_names(above: list[Row], comments: list[Row], width: int, cells: int, delimiter: str) -> Row | None:
+    """`width` counts the body's columns up to its last of values, and `cells` all of them."""
     is_full = lambda row: row.width >= width and all(row.cells[1:width])
     is_prose = lambda row, below: delimiter + " " in row.text and delimiter + " " not in below.text
     is_bracketed = lambda row: (
@@ -70,7 +70,7 @@ def choose_names(above: list[Row], comments: list[Row], width: int, delimiter: s
         is_next = last == 0 and commented.line + 1 == above[0].line
         counts_rows = commented.cells[0] == "#" and delimiter != " "
         heads_units = is_next and (is_bracketed(above[0]) or (counts_rows and is_annotation(above[0])))
-        if (only_titles and (commented.width == width or commented.cells[0] == "#")) or heads_units:
+        if (only_titles and (width <= commented.width <= cells or commented.cells[0] == "#")) or heads_units:
             return commented
     if last < 0:
         return None

@@ -56,6 +56,7 @@ def find_table(
             [titles(row.line) for row in above[-50:]],
             [titles(line) for line in comments[-1:]],
             width,
+            max(joined),
             delimiter,
         )
         if _has_numbers_for_names(body, names):

@@ -106,3 +106,8 @@ def test_guesses_and_omissions_are_announced(read):
 def test_a_large_file_is_refused(read):
     with pytest.raises(ValueError, match="limit of 20 MB"):
         read(b"1\n" * 10_000_001)
+
+
+def test_commented_names_reach_a_last_column_that_is_all_missing(tmp_path):
+    (path := tmp_path / "table.csv").write_text("# a,b,c\n1,2,NA\n3,4,NA\n")
+    assert list(jf.read_columns(path)) == ["a", "b", "c"]
