@@ -1,6 +1,7 @@
 """What space hands to linear algebra."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +51,14 @@ class Box:
     stops: tuple[int, ...]
     within: tuple[int, ...]
     seams: tuple[tuple[int, float], ...] = ()  # by axis
+
+    @classmethod
+    def around(cls, boxes: Sequence["Box"]) -> tuple["Box", list["Box"]]:
+        """The least box that holds them all, and each as it lies within that one."""
+        starts, stops = np.min([box.starts for box in boxes], 0), np.max([box.stops for box in boxes], 0)
+        frame = cls(tuple(starts.tolist()), tuple(stops.tolist()), boxes[0].within)
+        moved = lambda ends: tuple((ends - starts).tolist())
+        return frame, [cls(moved(box.starts), moved(box.stops), frame.shape) for box in boxes]
 
     @property
     def shape(self) -> tuple[int, ...]:

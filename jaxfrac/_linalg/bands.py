@@ -1,4 +1,7 @@
-"""A matrix on a grid as its diagonals, the form that multigrid's wider coarse stencils need."""
+"""A matrix on a grid as its diagonals, the form that multigrid's wider coarse stencils need.
+
+An entry is a small block that couples the fields at two nodes. One field alone has blocks of one number.
+"""
 
 import functools
 import itertools
@@ -9,18 +12,23 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._base.arrays import along, neighbour
 from .._base.stencil import Stencil
-from .tridiagonal import MATRICES, Tridiagonal
+from .krylov import Map
+from .tridiagonal import BLOCKS, MATRICES, Tridiagonal
 
 Offset = tuple[int, ...]
+Blocks = Float[Array, "fields columns *nodes"]  # a vector has one column
+NODES = 2  # the first axis of the nodes
+times = BLOCKS.times
 
 
 class Bands(eqx.Module):
     """`(M u)ᵢ = Σ entries[offset]ᵢ u_{i+offset}`."""
 
-    entries: dict[Offset, Array]
+    entries: dict[Offset, Blocks]
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
@@ -32,44 +40,57 @@ class Bands(eqx.Module):
             target = np.arange(shape[axis]) + step
             inside = stencil.periodic[axis] | ((target >= 0) & (target < shape[axis]))
             entries[replaced((0,) * ndim, axis, step)] = jnp.where(along(inside, axis, ndim), -weight, 0)
-        return cls({key: jnp.broadcast_to(entry, shape) for key, entry in entries.items()}, stencil.periodic)
+        blocks = {offset: jnp.broadcast_to(entry, (1, 1, *shape)) for offset, entry in entries.items()}
+        return cls(blocks, stencil.periodic)
+
+    @property
+    def fields(self) -> int:
+        return len(next(iter(self.entries.values())))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return next(iter(self.entries.values())).shape
+        return next(iter(self.entries.values())).shape[NODES:]
 
-    def __call__(self, u: Array) -> Array:
-        return total(entry * self.shift(u, offset) for offset, entry in self.entries.items())
+    def __call__(self, u: Blocks) -> Blocks:
+        return total(times(entry, self.shift(u, offset)) for offset, entry in self.entries.items())
 
-    def shift(self, field: Array, offset: Offset) -> Array:
+    def shift(self, field: Blocks, offset: Offset) -> Blocks:
         for axis, step in enumerate(offset):
-            field = neighbour(field, axis, step, self.periodic[axis])
+            field = neighbour(field, NODES + axis, step, self.periodic[axis])
         return field
 
     def transposed(self) -> "Bands":
-        opposite = lambda offset: tuple(-step for step in offset)
-        return Bands(
-            {key: self.shift(self.entries[opposite(key)], key) for key in self.entries}, self.periodic
-        )
+        opposite = lambda offset: self.entries[tuple(-step for step in offset)].swapaxes(0, 1)
+        return Bands({offset: self.shift(opposite(offset), offset) for offset in self.entries}, self.periodic)
 
-    def lines(self, offsets: Iterable[Offset]) -> Tridiagonal:
-        """The systems along the first axis that these bands make, each lumped onto its own line."""
+    def lines(self, offsets: Iterable[Offset]) -> Map:
+        """Solves the systems along the first axis that these bands make, each lumped onto its own line."""
         offsets = list(offsets)
         lower, diagonal, upper = (
-            total(self.entries[o] for o in offsets if o[0] == step) for step in (-1, 0, 1)
+            jnp.moveaxis(total(self.entries[o] for o in offsets if o[0] == step), NODES, 0)
+            for step in (-1, 0, 1)
         )
-        return Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0])
+        factors = Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0], BLOCKS)
+        return lambda rhs: jnp.moveaxis(factors.solve(jnp.moveaxis(rhs, NODES, 0)), 0, NODES)
 
-    def planes(self) -> Tridiagonal:
-        """The whole matrix, with a small dense block for each position on the first axis."""
-        count, *plane = self.shape
+    def planes(self) -> Map:
+        """Solves the whole matrix, with a small dense block for each position on the first axis."""
+        fields, (count, *plane) = self.fields, self.shape
+        size = fields * math.prod(plane)
         identity = np.eye(math.prod(plane)).reshape(-1, *plane)
         blocks: dict[int, list[Array]] = {-1: [], 0: [], 1: []}
         for offset, entry in self.entries.items():
-            picks = np.roll(identity, offset[1:], range(1, len(offset))).reshape(len(identity), -1)
-            blocks[offset[0]].append(entry.reshape(count, -1, 1) * picks)
+            picks = np.roll(identity, offset[1:], range(1, len(offset))).reshape(len(identity), 1, -1)
+            rows = entry.reshape(fields, fields, count, -1).transpose(2, 0, 3, 1)
+            blocks[offset[0]].append((rows[..., None] * picks[None, None]).reshape(count, size, size))
         lower, diagonal, upper = map(total, blocks.values())
-        return Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0], MATRICES)
+        factors = Tridiagonal(-lower, -upper, lower + diagonal + upper, self.periodic[0], MATRICES)
+
+        def solve(rhs: Blocks) -> Blocks:
+            found = factors.solve(jnp.moveaxis(rhs, NODES, 0).reshape(count, size, 1))
+            return jnp.moveaxis(found.reshape(count, fields, 1, *plane), 0, NODES)
+
+        return solve
 
 
 def replaced(offset: Offset, axis: int, step: int) -> Offset:

@@ -1,8 +1,8 @@
 """A preconditioner for several fields that are coupled node by node, however stiffly.
 
 A field that does not move is eliminated exactly, and one that is left alone has its usual preconditioner.
-Several that move are fitted by one Kronecker sum with a small block for each node, which keeps the coupling
-whole. Where that cannot suit each field's own boundaries or a rough medium, their own solves mend the rest.
+Several that move get a small block for each node, which keeps the coupling whole: in multigrid, or in one
+Kronecker sum. Where neither can suit each field's own boundaries, their own solves mend the rest.
 """
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._base.arrays import corner, negligible
 from .._base.stencil import Box, Stencil
 from .._base.xla import reduce_together
-from . import blocks, kronecker
+from . import blocks, kronecker, multigrid
 from .blocks import Coupling, Matrix
 from .krylov import Map, Preconditioner
 from .solver import LinearSolver
@@ -93,9 +93,28 @@ class Coupled(eqx.Module):
         apply = (lambda rhs: rows * inner.apply(rhs)) if transpose else (lambda rhs: inner.apply(rows * rhs))
         return Preconditioner(apply, inner.unit * typical, inner.dtype, inner.window)
 
+    def _by_multigrid(self, matrix: Matrix, transpose: bool) -> Map:
+        fields, within = sorted(self.solvers), self.boxes[0].within
+        boxes, lines = [self.boxes[f] for f in fields], [self.solvers[f].lines for f in fields]
+        scales = [self.boxes[f].extend(matrix.scales[f], 1) for f in fields]
+        stencils = [matrix.stencils[f].divided(matrix.scales[f]) for f in fields]
+        coupling = jnp.array(
+            [
+                [jnp.broadcast_to(matrix.coupling[f, g] / scale, within) for g in fields]
+                for f, scale in zip(fields, scales, strict=True)
+            ]
+        )
+        partition = self.solvers[fields[0]].settings.partition
+        cycle = multigrid.of_fields(stencils, coupling, lines, boxes, partition, transpose)
+        rows = 1 / jnp.stack([jnp.broadcast_to(scale, within) for scale in scales])
+        return (lambda rhs: rows * cycle(rhs)) if transpose else (lambda rhs: cycle(rows * rhs))
+
     def _moving(self, matrix: Matrix, method: str, transpose: bool) -> Map:
         fields = sorted(self.solvers)
         boxes = [self.boxes[f] for f in fields]
+        wraps = {stencil.periodic for stencil in matrix.stencils.values()}
+        if method == "multigrid" and len(fields) > 1 and len(boxes[0].shape) > 1 and len(wraps) == 1:
+            return self._by_multigrid(matrix, transpose)
         together = (
             blocks.preconditioner(matrix, self.solvers, self.boxes, transpose) if len(fields) > 1 else None
         )

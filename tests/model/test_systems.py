@@ -66,6 +66,38 @@ def test_stiff_exchange_conserves_the_total(pair, cells, rtol):
     assert set(solution.to_xarray().data_vars) == {"u", "v"}
 
 
+@pytest.mark.parametrize("cells", [(24, 24), slow((6, 7, 8))])
+def test_a_stiff_reaction_front_leaves_the_difference_to_diffuse(cells):
+    """The coupling is strong in one field here and in the other there, so no average of it serves."""
+    other = lambda *x: bump(*(1 - k for k in x))
+    field = lambda initial: jf.Problem(jf.Caputo(0.8), jf.Transport(0.1), initial, boundary=jf.Flux(0))
+    react = lambda u, *_: dict.fromkeys("ab", -1e5 * u["a"] * u["b"])
+    run = lambda problem, **options: jf.solve(problem, unit_grid(*cells), [0, 0.1], rtol=1e-4, **options)
+    pair = run(jf.System({"a": field(bump), "b": field(other)}, react), preconditioner="multigrid")
+    difference = run(field(lambda *x: bump(*x) - other(*x))).us[-1]
+    np.testing.assert_allclose(pair["a"].us[-1] - pair["b"].us[-1], difference, atol=1e-4 * difference.max())
+    assert pair.stats.iterations.sum() <= 40 * (pair.stats.steps + pair.stats.rejected)
+
+
+@pytest.mark.parametrize("across", [jf.Dirichlet(0), slow(jf.Periodic())], ids=["held", "periodic"])
+def test_stiff_exchange_in_a_rough_medium_and_its_gradient(across):
+    grid = unit_grid(10, 26)
+    rough = np.exp(2 * np.random.default_rng(0).normal(size=(2, *grid.shape)))
+    sides = {"y-": across, "y+": across}
+    ends = {"x-": jf.Flux(0)} | (sides if isinstance(across, jf.Periodic) else {"y-": jf.Flux(0)})
+
+    def total(alpha):
+        problems = {
+            "u": jf.Problem(jf.Caputo(alpha), jf.Transport(rough[0]), bump, boundary=sides),
+            "v": jf.Problem(jf.Caputo(0.5), jf.Transport(0.1 * rough[1]), boundary=ends),
+        }
+        options = {"preconditioner": "multigrid", "tolerance": 1e-9, "max_iterations": 30, "method": "radau"}
+        return jf.solve(jf.System(problems, exchange(1e6)), grid, [0, 0.01], **options)["u"].integral()[-1]
+
+    both = jax.jit(jax.value_and_grad(total))
+    np.testing.assert_allclose(both(0.7)[1], (both(0.701)[0] - both(0.699)[0]) / 0.002, rtol=1e-4)
+
+
 @pytest.mark.parametrize("cells", [(6,), slow((5, 6))])
 def test_every_kind_of_coupling_has_its_gradient(cells):
     def reading(p):
