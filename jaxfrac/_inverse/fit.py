@@ -69,11 +69,11 @@ def fit(
         )
     parameters, readings = Parameters(initial, bounds), Readings(observed, sigma, residuals)
     firsts = [parameters.start, *parameters.spread(as_count(starts, "starts", 1) - 1)]
-    objective = Objective(model, penalty, parameters, readings)
-    if objective.is_traced:
-        raise TypeError(_UNTRACEABLE)
     has_errors = parameters.few and penalty is None
     by_jacobian = has_errors and optimizer is None
+    objective = Objective(model, penalty, parameters, readings, by_jacobian)
+    if objective.is_traced:
+        raise TypeError(_UNTRACEABLE)
     limit = as_count((200 if by_jacobian else 1000) if max_steps is None else max_steps, "max_steps", 1)
     tolerance = max(1e-8 if by_jacobian else 1e-6, 10 * epsilon()) if tolerance is None else tolerance
     if not 0 < tolerance < 1:

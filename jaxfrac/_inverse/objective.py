@@ -13,6 +13,7 @@ from jax import Array
 
 from .._base.arrays import as_numbers, as_scalar, float_type, is_traced
 from .._base.checks import PREFIX, Held, holding_back
+from .._base.modes import forward_mode_only
 from .._base.tracing import Traced, trace
 from .parameters import Parameters
 from .readings import Readings, name_of, parts
@@ -38,7 +39,9 @@ class Objective:
         penalty: Callable[[Any], Any] | None,
         parameters: Parameters,
         readings: Readings,
+        by_jacobian: bool,
     ) -> None:
+        """`by_jacobian` promises that only the Jacobian will be asked for."""
         self.parameters, self.readings, self.evaluations, self.failure = parameters, readings, 0, ""
         self.failed_at = -np.inf  # the number of the last evaluation that failed
         self.watch: Callable[[Point], None] = lambda point: None
@@ -46,7 +49,7 @@ class Objective:
 
         def outputs(values: Array) -> tuple[Array, Array, Held]:
             params = parameters.tree(values)
-            with holding_back() as held:
+            with holding_back() as held, forward_mode_only(by_jacobian):
                 predicted = jnp.asarray(as_numbers(model(params), "model(params)"))
                 extra = jnp.asarray(as_scalar(penalty(params) if penalty else 0.0, "penalty(params)"))
             if predicted.shape != observed.shape:

@@ -37,6 +37,7 @@ class Plan:
     taped: int  # how many steps' increments a derivative keeps
     checkpoints: int  # and how many whole states
     progress: bool
+    reversible: bool  # whether derivatives get a pass of their own, as reverse mode needs
 
 
 class Place(NamedTuple):

@@ -1,4 +1,7 @@
-"""The march itself: one loop that tries a step, and takes it or tries again."""
+"""The march itself: one loop that tries a step, and takes it or tries again.
+
+Unless the plan is reversible, tangents ride along with the steps that are taken.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,20 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.arrays import epsilon, put
-from .._base.xla import most_in_batch
-from .control import (
-    AFTER_FAILURE,
-    End,
-    Pace,
-    Trial,
-    judge_step,
-    longest_step,
-)
+from .._base.xla import depending, most_in_batch
+from .control import AFTER_FAILURE, End, Pace, Trial, judge_step, longest_step
 from .course import Course, Place
 from .memory import Stages, State
 from .record import Log, Span
 from .report import Report, Try, noted
-from .step import WORST_FIT, Equation, estimate_error, largest_ratio
+from .step import WORST_FIT, Equation, as_root, estimate_error, largest_ratio
 from .tableau import probes
 
 ROUNDS = 8  # of Newton's method, before a shorter step is tried; a given mesh is worth more
@@ -44,28 +40,55 @@ class _Carry(NamedTuple):
     tape: Tape | None
 
 
-def forward(course: Course, is_valid: Array, taping: bool) -> tuple[list[Any], Report, Tape | None]:
-    plan, ts = course.plan, course.ts
+def forward(course: Course, is_valid: Array, taping: bool = False) -> tuple[list[Any], Report, Tape | None]:
+    plan, ts, fixed = course.plan, course.ts, _held(course, course)
     state, place = course.begin()
     logs = tuple(channel.open(state.y) for channel in course.channels)
-    pace = Pace.first(
-        _to_go(course, place, logs) if plan.rtol else jnp.full((), jnp.inf, ts.dtype), plan.rtol or 1
-    )
-    report, tape = Report.first(course, is_valid), None
+    gap = _to_go(fixed, place, logs) if plan.rtol else jnp.full((), jnp.inf, ts.dtype)
+    pace, report, tape = Pace.first(gap, plan.rtol or 1), Report.first(fixed, is_valid), None
     if taping:
         ring = plan.linear.partition.zeros(plan.taped + 1, place.last)
         tape = Tape(report.steps, jnp.ones(plan.max_steps + 1, ts.dtype), ring)
+    if not plan.reversible:
+        state, logs = depending((state, logs), on=course)
     running = lambda carry: most_in_batch(carry.report.end == End.RUNNING)
     last = lax.while_loop(
-        running, functools.partial(_try_step, course), _Carry(state, place, pace, logs, report, tape)
+        running, functools.partial(_step, course, fixed), _Carry(state, place, pace, logs, report, tape)
     )
-    report = last.report._replace(y=last.state.y, largest=last.place.largest.max())
+    report = last.report._replace(y=_held(course, last.state.y), largest=last.place.largest.max())
     return [log.values for log in last.logs], report, last.tape and last.tape._replace(steps=report.steps)
 
 
-def _try_step(course: Course, carry: _Carry) -> _Carry:
-    (state, place, pace, logs, report, tape), rtol = carry, course.plan.rtol
-    is_running, to_go = report.end == End.RUNNING, _to_go(course, place, logs)
+def _held(course: Course, tree: Any) -> Any:
+    """`tree` with no tangents, as the choice of a step must see it."""
+    return tree if course.plan.reversible else lax.stop_gradient(tree)
+
+
+def _step(course: Course, fixed: Course, carry: _Carry) -> _Carry:
+    state, place, _, logs, report, tape = carry
+    attempt, sizes, pace = _try(fixed, carry._replace(state=_held(course, state)))
+    span, increments, is_taken = attempt.span, attempt.root.increments, attempt.is_taken
+    place = fixed.moved(place, span, increments, sizes, is_taken)
+    if tape is not None:
+        slot = jnp.where(is_taken, report.steps % course.plan.taped, course.plan.taped)
+        widths = put(tape.widths, jnp.where(is_taken, report.steps, course.plan.max_steps), span.width)
+        tape = Tape(tape.steps, widths, put(tape.increments, slot, increments))
+    if not course.plan.reversible:
+        moving = lambda known: as_root(course.equation(state, span), known)
+        increments = lax.cond(is_taken, moving, lambda known: known, increments)
+    logs = tuple(
+        channel.write(log, span, state.y, increments, is_taken)
+        for channel, log in zip(course.channels, logs, strict=True)
+    )
+    state = course.advanced(state, span, increments, is_taken)
+    report = noted(fixed, report, attempt, _held(course, state), place, pace)
+    return _Carry(state, place, pace, logs, report, tape)
+
+
+def _try(course: Course, carry: _Carry) -> tuple[Try, Array, Pace]:
+    """The next step, solved and judged; the sizes of its stages; and the pace after it."""
+    (state, place, pace, logs, report, _), rtol = carry, course.plan.rtol
+    to_go = _to_go(course, place, logs)
     longest = longest_step(pace, to_go, report.time - course.ts[0], rtol) if rtol else jnp.inf
     span = _span_of(course, place, jnp.minimum(pace.tau, longest))
 
@@ -80,20 +103,7 @@ def _try_step(course: Course, carry: _Carry) -> _Carry:
         is_taken, pace = judge_step(pace, trial, rtol)
     else:
         is_taken, pace = found, _keep_to_mesh(pace, course.tau(span), found, span.lands)
-    is_taken &= is_running
-
-    if tape is not None:
-        slot = jnp.where(is_taken, report.steps % course.plan.taped, course.plan.taped)
-        widths = put(tape.widths, jnp.where(is_taken, report.steps, course.plan.max_steps), span.width)
-        tape = Tape(tape.steps, widths, put(tape.increments, slot, root.increments))
-    logs = tuple(
-        channel.write(log, span, state.y, root.increments, is_taken)
-        for channel, log in zip(course.channels, logs, strict=True)
-    )
-    state = course.advanced(state, span, root.increments, is_taken)
-    place = course.moved(place, span, root.increments, sizes, is_taken)
-    report = noted(course, report, Try(span, root, estimate, is_taken), state, place, pace)
-    return _Carry(state, place, pace, logs, report, tape)
+    return Try(span, root, estimate, is_taken & (report.end == End.RUNNING)), sizes, pace
 
 
 def _to_go(course: Course, place: Place, logs: tuple[Log, ...]) -> Array:

@@ -77,7 +77,7 @@ def _diagonalised(system: Linearised, rhs: Stages, transpose: bool) -> Stages:
     """With one Jacobian for all stages, they part into a real and a complex system."""
     shifts = _eigenvalues(system.local)
     analysis, synthesis = (SYNTHESIS.T, ANALYSIS.T) if transpose else (ANALYSIS, SYNTHESIS)
-    parts = mix(analysis.astype(rhs.dtype), rhs)
+    parts = contract(analysis.astype(rhs.dtype), rhs)
 
     def solve(shift: Array, part: Array) -> Array:
         exact = system.dynamics.shifted(shift, system.ys[0], system.times[0], "kronecker", transpose)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._base.arrays import along, epsilon, float64_advice, float_type, is_traced
 from .._base.checks import Check, Status, judge
+from .._base.modes import may_be_reversed
 from .._base.tracing import Traced, trace
 from .._base.xla import unfolded
 from .._linalg.solver import Settings
@@ -21,6 +22,7 @@ from .._time.mesh import mesh_check, saves_check
 from .adjoint import integrate
 from .control import End
 from .course import Course, Plan
+from .forward import forward
 from .memory import Memory
 from .record import Channel
 from .report import Report
@@ -51,7 +53,8 @@ def plan_march(
     field = size * float_type().itemsize
     taped = 4 if frugal else int(np.clip(TAPE_BYTES / (3 * field), 48, 512))
     checkpoints = 5 if frugal else int(np.clip(CHECKPOINT_BYTES / (len(kernel.rates) * field), 6, 32))
-    return Plan(rtol, max_steps, kernel, span, linear, min(taped, max_steps), checkpoints, progress)
+    taped = min(taped, max_steps)
+    return Plan(rtol, max_steps, kernel, span, linear, taped, checkpoints, progress, may_be_reversed())
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -75,7 +78,8 @@ def march(
             Check.each((atol >= 0) & (atol < np.inf), "`atol` must be at least 0, not {value}.", atol)
         )
     course = Course(plan, dynamics, memory, ts, start, velocity, atol, channels)
-    values, report, _ = integrate(course, jnp.asarray(judge(checks + model.order_checks()).index == 0))
+    is_valid = jnp.asarray(judge(checks + model.order_checks()).index == 0)
+    values, report, _ = (integrate if plan.reversible else forward)(course, is_valid)
 
     first = model.first()
     with_first = lambda at, first, rest: jax.tree.map(
