@@ -17,6 +17,7 @@ from .timing import best_of, measure, report
 
 RTOLS = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]
 SHOWN = {}  # for each problem and solver, its (seconds, error) at each setting that was timed
+ONE_GRID = (150, 8, 5.0)  # the cheapest cells, steps and grading that take pycaputo to 1e-4 by itself
 square = lambda cells: jf.Grid([(0, 1)] * 2, [cells] * 2)
 
 
@@ -72,36 +73,43 @@ def refined(cells, rtol, alpha):
     return jf.refine(on_coarse_nodes, square(cells)).value
 
 
+def cheapest_pycaputo(cells, exact, goal):
+    """Its seconds, its error, and its steps, grading and whether it extrapolates in time."""
+    for steps in 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128:
+        found = []
+        for setting in itertools.product([steps], [1, 2, 3, 4], [False, True][: 2 - steps % 2]):
+            value, seconds = peers.extrapolated(cells, *setting)
+            if (error := seminorm(value - exact)) <= goal:
+                found.append((seconds, error, setting))
+        if found:
+            _, error, setting = min(found)
+            return min(peers.extrapolated(cells, *setting)[1] for _ in range(5)), error, setting
+    raise RuntimeError(f"pycaputo does not reach {goal:g}.")
+
+
 def against_pycaputo():
     """The whole error at t = 1. Both extrapolate from the same two grids, and pycaputo may in time too."""
     shown = SHOWN.setdefault("Example 1, extrapolated in space", {"jaxfrac": [], "pycaputo": []})
-    for goal, cells in (1e-3, 5), (1e-4, 9), (1e-5, 16), (1e-6, 28):
-        exact = 3 * np.asarray(paper.mode(*np.meshgrid(*square(cells).nodes, indexing="ij")))
-        for rtol in RTOLS[round(-np.log10(goal)) - 3 :]:
+    exact_on = lambda cells: 3 * np.asarray(paper.mode(*np.meshgrid(*square(cells).nodes, indexing="ij")))
+    # The coarser grid leaves about half of the goal to the error in time.
+    for goal, cells, loosest in (1e-3, 6, 1e-2), (1e-4, 11, 1e-2), (1e-5, 20, 3e-4), (1e-6, 36, 1e-5):
+        exact = exact_on(cells)
+        for rtol in RTOLS[RTOLS.index(loosest) :]:
             ours = measure(functools.partial(refined, cells, rtol), 0.5, repeats=20)
             if (miss := seminorm(ours.result - exact)) <= goal:
                 break
-        found = []
-        for steps in 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96:
-            for grading, twice in itertools.product([1, 2, 3, 4, 5], [False, True]):
-                if not (twice and steps % 2):
-                    value, seconds = peers.extrapolated(cells, steps, grading, twice)
-                    found += [(seconds, seminorm(value - exact), (steps, grading, twice))] * (
-                        seminorm(value - exact) <= goal
-                    )
-            if found:
-                break
-        _, error, setting = min(found)
-        seconds = min(peers.extrapolated(cells, *setting)[1] for _ in range(5))
+        assert miss <= goal
+        seconds, error, setting = cheapest_pycaputo(cells, exact, goal)
         detail = f"{1e3 * ours.seconds:.1f} ms at rtol {rtol:g} ({miss:.1e}) "
         detail += f"against {1e3 * seconds:.1f} ms at {setting} ({error:.1e})"
-        report(
-            f"Example 1 to {goal:g} on {cells}² and {2 * cells}², against pycaputo",
-            f"{seconds / ours.seconds:.1f}×",
-            detail,
-        )
+        what = f"Example 1 to {goal:g} on {cells}² and {2 * cells}², against pycaputo"
+        report(what, f"{seconds / ours.seconds:.1f}×", detail)
         shown["jaxfrac"].append((ours.seconds, miss))
         shown["pycaputo"].append((seconds, error))
+        if goal == 1e-4:
+            value, seconds = min((peers.pycaputo(*ONE_GRID) for _ in range(3)), key=lambda run: run[1])
+            detail = f"{seconds:.2f} s at {ONE_GRID} ({seminorm(value - exact_on(ONE_GRID[0])):.1e})"
+            report("the same, against pycaputo on one grid", f"{seconds / ours.seconds:.0f}×", detail)
 
 
 def column(p, ts=(0, 2, 6), **options):
