@@ -77,7 +77,7 @@ def cheapest_pycaputo(cells, exact, goal):
     """Its seconds, its error, and its steps, grading and whether it extrapolates in time."""
     for steps in 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128:
         found = []
-        for setting in itertools.product([steps], [1, 2, 3, 4], [False, True][: 2 - steps % 2]):
+        for setting in itertools.product([steps], [1, 2, 3, 4, 5], [False, True][: 2 - steps % 2]):
             value, seconds = peers.extrapolated(cells, *setting)
             if (error := seminorm(value - exact)) <= goal:
                 found.append((seconds, error, setting))

@@ -94,13 +94,13 @@ def _cycle(bands: Bands, partition: Partition) -> Map:
     restriction = restriction.swapaxes(1, 2)
     coarse = _cycle(_galerkin(bands, axis, interpolation, restriction), partition)
     lines = bands.lines(offset for offset in bands.entries if not any(offset[1:]))
-    colours = sum(along(np.arange(shape[k]) % 2, k, len(shape)) << (k - 1) for k in range(1, len(shape)))
+    parity = lambda k: along(np.arange(shape[k]) % 2, NODES + k, NODES + len(shape))
+    colours = sum(parity(k) << (k - 1) for k in range(1, len(shape)))
     shift = lambda field, step: neighbour(field, NODES + axis, step, bands.periodic[axis])
 
     def cycle(rhs: Blocks) -> Blocks:
         def relax(x: Blocks, colour: Array) -> tuple[Blocks, None]:
-            chosen = colours[None, None] == colour
-            return partition.slabs(x + jnp.where(chosen, lines(rhs - bands(x)), 0), -1), None
+            return partition.slabs(x + jnp.where(colours == colour, lines(rhs - bands(x)), 0), -1), None
 
         # The restriction all but eliminates the odd lines, so smoothing before it gains nothing.
         gathered = rhs + shift(times(restriction[0], rhs), +1) + shift(times(restriction[1], rhs), -1)
