@@ -21,7 +21,7 @@ def readings(wave, history, **options):
 
 
 @pytest.mark.parametrize(
-    ("wave", "history"), [(False, "fast"), (True, "direct"), slow(False, "direct"), slow(True, "fast")]
+    ("wave", "history"), [(False, "fast"), slow(True, "direct"), slow(False, "direct"), slow(True, "fast")]
 )
 def test_every_mode_of_autodiff_under_vmap(wave, history):
     model, points = readings(wave, history), np.array([[0.4, 0.3], [0.8, 0.5]]) + np.array([wave, 0])

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.special import gamma
 
 import jaxfrac as jf
-from tests.helpers import differences, fails, order, unit_grid
+from tests.helpers import differences, fails, order, slow, unit_grid
 
 d = jax.grad
 growth = lambda alpha, t: 2 * t ** (2 - alpha) / gamma(3 - alpha)  # of t²
@@ -52,7 +52,7 @@ def test_second_order_in_space_and_the_tolerance_in_time(kind):
     np.testing.assert_allclose(found, u(np.linspace(0, 1, 13), times[:, None]), rtol=3e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [slow(kind) if kind == "radiation" else kind for kind in KINDS])
 def test_gradient(kind):
     last = lambda p: jf.solve(problem(kind, jnp.cos, p)[0], unit_grid(6), np.linspace(0, 1, 5)).at(0.5, 1)
     assert jax.jit(jax.grad(last))(0.45) == pytest.approx(float(differences(last, 0.45)), rel=1e-5)
@@ -72,7 +72,7 @@ def test_the_gradient_in_a_whole_order_field():
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize(("power", "cells"), [(1.0, (80,)), (0.5, (80,)), (2.0, (24, 24))])
+@pytest.mark.parametrize(("power", "cells"), [(1.0, (80,)), (0.5, (80,)), slow(2.0, (24, 24))])
 def test_a_front_moves_as_barenblatt_found(power, cells):
     ndim, grid = len(cells), jf.Grid([(-4, 4)] * len(cells), cells)
     k = 1 / (ndim * power + 2)

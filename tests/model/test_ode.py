@@ -6,7 +6,7 @@ import pytest
 from jax.scipy.special import gamma
 
 import jaxfrac as jf
-from tests.helpers import differences, fails
+from tests.helpers import differences, fails, slow
 
 
 def test_switched_load():
@@ -54,7 +54,7 @@ def test_an_entry_that_is_only_round_off_does_not_stall():
 
 
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("shape", [(3000,), (30, 30)])
+@pytest.mark.parametrize("shape", [(3000,), slow((30, 30))])
 def test_a_large_stiff_state_forms_no_jacobian(shape):
     """The heat equation by lines."""
     count, ndim = shape[0], len(shape)

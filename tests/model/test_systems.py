@@ -79,7 +79,7 @@ def test_a_stiff_reaction_front_leaves_the_difference_to_diffuse(cells):
     assert pair.stats.iterations.sum() <= 40 * (pair.stats.steps + pair.stats.rejected)
 
 
-@pytest.mark.parametrize("across", [jf.Dirichlet(0), slow(jf.Periodic())], ids=["held", "periodic"])
+@pytest.mark.parametrize("across", [slow(jf.Dirichlet(0)), slow(jf.Periodic())], ids=["held", "periodic"])
 def test_stiff_exchange_in_a_rough_medium_and_its_gradient(across):
     grid = unit_grid(10, 26)
     rough = np.exp(2 * np.random.default_rng(0).normal(size=(2, *grid.shape)))

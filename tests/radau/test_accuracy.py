@@ -42,8 +42,8 @@ def invert(transform, t, reach=10.0):
     return 0.02 * reach / (np.pi * t) * sum(terms).real
 
 
-def exact(name, shift=0.0):
-    """The unknowns at the saved times, with the order moved by `shift`."""
+def exact(name, slope=False):
+    """The unknowns at the saved times, or their derivative in the order."""
     alpha, derivative, operator, grid, _, times, parts = CASES[name]
     problem = jf.Problem(derivative(alpha), operator, **parts)
     model = Model(problem, grid)
@@ -56,17 +56,17 @@ def exact(name, shift=0.0):
     forcing = np.broadcast_to(forcing, space.shape).ravel()
 
     def transform(s):
-        symbol, memory = 0, 0
+        symbol, memory = np.zeros(2, complex), np.zeros((2, size), complex)  # each with its derivative
         for factor, term in problem.derivative.terms:
-            power = term.alpha + shift * (term.alpha == alpha)
             high = term.alpha > 1
-            kernel = factor * (s + term.tempering) ** (power - 1 - high)
-            symbol, memory = (
-                symbol + kernel * s ** (1 + high),
-                memory + kernel * (s * start + velocity if high else start),
-            )
+            kernel = factor * (s + term.tempering) ** (term.alpha - 1 - high)
+            kernel *= np.array([1, (term.alpha == alpha) * np.log(s + term.tempering)])
+            symbol += kernel * s ** (1 + high)
+            memory += np.outer(kernel, s * start + velocity if high else start)
         data = s / (s * s + 1) if name == "driven end" else 1 / s
-        return np.linalg.solve(matrix + symbol * np.eye(size), memory + forcing * data)
+        shifted = matrix + symbol[0] * np.eye(size)
+        value = np.linalg.solve(shifted, memory[0] + forcing * data)
+        return np.linalg.solve(shifted, memory[1] - symbol[1] * value) if slope else value
 
     ends = lambda t: invert(transform, t - 2) if parts.get("boundary") is PULSE and t > 2 else 0
     return np.array([invert(transform, t) - ends(t) for t in times]), space
@@ -91,9 +91,8 @@ EVERY = [(name, rtol) for name in CASES for rtol in (1e-3, 1e-6, 1e-9)]
 @pytest.mark.parametrize(("name", "rtol"), [case if case in QUICK.items() else slow(*case) for case in EVERY])
 def test_value_and_gradient(name, rtol):
     expected, space = exact(name)
-    weights, h = np.linspace(1, 2, expected.size).reshape(expected.shape) / expected.size, 2e-3
-    moved = [np.sum(weights * exact(name, k * h)[0]) for k in (-2, -1, 1, 2)]
-    slope = np.dot([1, -8, 8, -1], moved) / (12 * h)
+    weights = np.linspace(1, 2, expected.size).reshape(expected.shape) / expected.size
+    slope = np.sum(weights * exact(name, slope=True)[0])
 
     def reading(alpha):
         us = jax.vmap(space.unknowns)(run(name, alpha, rtol)).reshape(expected.shape)

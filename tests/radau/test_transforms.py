@@ -25,7 +25,7 @@ SECOND = {
 
 
 @pytest.mark.parametrize(
-    ("name", "ndim"), [("hessian", 1), ("reverse twice", 2), slow("reverse of forward", 1)]
+    ("name", "ndim"), [("hessian", 1), slow("reverse twice", 2), slow("reverse of forward", 1)]
 )
 def test_second_derivatives(name, ndim):
     found = jax.jit(SECOND[name](lambda p: centre(p, (8,) * ndim, preconditioner="kronecker")))(POINT)

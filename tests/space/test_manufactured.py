@@ -97,7 +97,7 @@ def manufacture(seed):
     return error, {1: 48, 2: 24, 3: 12}[ndim]
 
 
-@pytest.mark.parametrize("seed", [0, 1, slow(2), 3, 4, 5])
+@pytest.mark.parametrize("seed", [0, 1, slow(2), 3, 4, slow(5)])
 def test_second_order(seed):
     error, cells = manufacture(seed)
     coarse, fine = error(cells), error(2 * cells)
