@@ -73,7 +73,12 @@ def ode(method, rate, orders, start, velocity, ts):
     kind, options = (
         (PECE, {"corrector_iterations": 1}) if method == "PECE" else (WithNewton, {"source_jac": None})
     )
-    stepper = kind(
+
+    class Unchecked(kind):
+        def __post_init__(self):
+            """pycaputo's check of its input fails on any initial velocity that is a vector."""
+
+    stepper = Unchecked(
         ds=tuple(map(CaputoDerivative, orders)),
         control=GivenStepController(tstart=0.0, tfinal=ts[-1], nsteps=len(ts) - 1, timesteps=np.diff(ts)),
         source=source,

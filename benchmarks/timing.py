@@ -1,6 +1,7 @@
 """Stopwatches, and a fresh process for anything that measures memory or compiling."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import pathlib
 import re
@@ -37,6 +38,13 @@ def measure(function, *arguments, repeats=3):
     return Timing(
         jax.device_get(result), seconds, compiling, peak(), compiled.memory_analysis().temp_size_in_bytes
     )
+
+
+def in_turn(functions, *arguments, repeats):
+    """The best seconds of each. Taking turns keeps a slow spell of the machine out of their ratio."""
+    runs = [functools.partial(jax.jit(f).lower(*arguments).compile(), *arguments) for f in functions]
+    rounds = [[best_of(2, run)[1] for run in runs] for _ in range(repeats)]
+    return [min(seconds) for seconds in zip(*rounds, strict=True)]
 
 
 def peak():
