@@ -12,6 +12,7 @@ SECTIONS = {
     "wait": release.first_calls,
     "release": release.example,
     "pyamg": accuracy.against_pyamg,
+    "curves": accuracy.in_time,
     "pycaputo": accuracy.against_pycaputo,
     "column": accuracy.columns,
     "derivatives": accuracy.derivatives,

@@ -1,5 +1,6 @@
 """The time to a given error. Each solver gets the cheapest settings that a search finds for it."""
 
+import collections
 import functools
 import itertools
 
@@ -65,6 +66,22 @@ def against_pyamg():
     report("1000² to 3e-5 in time, against PyAMG", f"{theirs / ours.seconds:.0f}×", detail)
 
 
+def in_time():
+    """Only for the picture: the error in time at t = 1, on one grid."""
+    cells, grading = 128, settings_for(3e-5)[0][1]
+    exact, shown = np.asarray(final(square(cells), rtol=1e-9)), collections.defaultdict(list)
+    for rtol in 1e-2, 1e-4, 1e-5:
+        ours = measure(functools.partial(final, square(cells), (0, 1), rtol=rtol), 0.5, repeats=5)
+        shown["jaxfrac"].append((ours.seconds, seminorm(ours.result - exact)))
+    for steps in 8, 32, 128:
+        ours = measure(functools.partial(final, square(cells), jf.graded_mesh(1.0, steps, grading)), 0.5)
+        shown["jaxfrac, Alikhanov"].append((ours.seconds, seminorm(ours.result - exact)))
+        for name, method in ("SciPy LU", "lu"), ("PyAMG", "amg"):
+            _, seconds, values = reference.run(0.5, grading, cells, steps, method)
+            shown[name].append((seconds, seminorm(np.pad(values, 1) - exact)))
+    SHOWN[f"Example 1 on {cells}², in time"] = shown
+
+
 def refined(cells, rtol, alpha):
     def on_coarse_nodes(grid):
         stride = (grid.shape[0] - 1) // cells
@@ -127,7 +144,7 @@ def columns():
         SHOWN.setdefault("the two-term column", {"jaxfrac": [], "jaxfrac, Alikhanov": []}),
     )
     error = lambda us: float(abs(us - exact).max())
-    for goal, steps, rtols in (1e-3, 128, RTOLS), (1e-6, 4000, RTOLS[4:]):
+    for goal, steps, rtols in (1e-3, 128, RTOLS), (1e-6, 4000, [3e-5, 2e-5, 1.5e-5, *RTOLS[6:]]):
         while True:
             mesh = lambda grading, steps=steps: jf.graded_mesh(6.0, steps, grading, [2.0])
             traced = jax.jit(lambda ts: column(COLUMN, ts, throw=False))
@@ -171,11 +188,14 @@ def derivatives():
 
 
 def draw(path):
-    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
-    colours = {"jaxfrac": "C0", "jaxfrac, Alikhanov": "C2"}
-    for ax, (problem, curves) in zip(axes.flat, SHOWN.items(), strict=False):
-        for number, (name, points) in enumerate(curves.items()):
-            ax.loglog(*np.transpose(points), "o-", label=name, color=colours.get(name, f"C{2 * number - 1}"))
-        ax.set(title=problem, xlabel="seconds, without compiling", ylabel="error")
-        ax.legend()
+    figure = plt.figure(figsize=(12, 6.5), layout="constrained")
+    solvers = ["jaxfrac", "pycaputo", "jaxfrac, Alikhanov", "SciPy LU", "PyAMG"]
+    for number, (problem, curves) in enumerate(SHOWN.items(), 1):
+        ax = figure.add_subplot(
+            2, 3, number, title=problem, xlabel="seconds, without compiling", ylabel="error"
+        )
+        for name, points in curves.items():
+            ax.loglog(*np.transpose(points), "o-", label=name, color=f"C{solvers.index(name)}")
+    lines = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    figure.legend(lines.values(), lines, loc="center", bbox_to_anchor=(0.85, 0.27))
     figure.savefig(path)

@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 import jaxfrac as jf
-from tests.helpers import mode, unit_grid
+from tests.helpers import mode, slow, unit_grid
 
 X = np.linspace(0, 1, 30)
 NOISE = 0.01 * np.random.default_rng(0).normal(size=30)
@@ -266,3 +266,34 @@ def test_penalties_are_their_integrals():
     assert jf.total_variation(ramp, grid, rounding=0) == pytest.approx(5 * 6)
     assert jf.total_variation(flat * (grid.nodes[0][:, None] > 1), grid, rounding=0) == pytest.approx(3)
     np.testing.assert_array_equal(jax.grad(jf.total_variation)(flat, grid), 0)
+
+
+def moving_jump(p):
+    """A wave that is pushed until a traced time."""
+    rate = lambda y, t: -p[0] * y**3 + (t < p[1])
+    return jf.solve_ode(jf.Caputo(1 + p[2]), rate, 0.0, [0, p[1], 2], initial_velocity=p[0], rtol=1e-8).us
+
+
+def observed_pair(p):
+    problems = {name: jf.Problem(jf.Caputo(p[2]), jf.Transport(p[k]), 1.0) for k, name in enumerate("uv")}
+    system = jf.System(problems, lambda u, *_: {"u": -u["u"] * u["v"]})
+    observe = lambda u, t: jnp.stack([u["u"].mean(), u["v"].max()])
+    options = {"observe": observe, "tolerance": 1e-10, "preconditioner": "kronecker"}
+    return jf.solve(system, jf.Grid([(0, 1)] * 2, [4, 5]), [0, 0.01, 0.02], **options).observed
+
+
+def sensitivity(p):
+    """Reverse mode inside a model."""
+    end = lambda p: jf.solve_ode(jf.Caputo(p[2]), lambda y, t: -p[0] * y, p[1], [0, 1], rtol=1e-8).us[-1]
+    return jax.grad(end)(p)
+
+
+@pytest.mark.parametrize("model", [moving_jump, slow(observed_pair), slow(sensitivity)])
+@pytest.mark.filterwarnings("ignore:The mesh")
+def test_the_errors_of_a_march_follow_its_differences(model):
+    truth = jnp.array([0.8, 0.7, 0.6])
+    values = model(truth)
+    result = jf.fit(model, truth, values, sigma=1e-3)
+    slopes = np.stack([np.ravel(model(truth + h) - model(truth - h)) / 2e-3 for h in 1e-3 * np.eye(3)], 1)
+    expected = 1e-3 * np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
+    np.testing.assert_allclose(result.stderr, expected, rtol=5e-3)
