@@ -271,7 +271,8 @@ def test_penalties_are_their_integrals():
 def moving_jump(p):
     """A wave that is pushed until a traced time."""
     rate = lambda y, t: -p[0] * y**3 + (t < p[1])
-    return jf.solve_ode(jf.Caputo(1 + p[2]), rate, 0.0, [0, p[1], 2], initial_velocity=p[0], rtol=1e-8).us
+    options = {"initial_velocity": p[0], "rtol": 1e-8, "save_at": [0.5, 1.0, 1.5, 2.0]}
+    return jf.solve_ode(jf.Caputo(1 + p[2]), rate, 0.0, [0, p[1], 2], **options).us
 
 
 def observed_pair(p):
