@@ -13,10 +13,11 @@ That pair, a `SpatialSystem`, is all that a method in time learns of space. The 
                 the bands in which a three-point stencil is near each.
     assembly    `assembly` joins an operator and its sides into the system, on the nodes that are unknown.
     shapes      `shape` is what the user writes. `regions`, `polygon` and `mask` make it a level set.
-                `cut_cells` and `geometry` measure that on the grid, and `pieces` finds its connected parts.
+                `apertures`, `cut_cells` and `geometry` measure that on the grid, and `pieces` parts it.
                 `stand_ins` and `confinement` keep the data inside it. `roles` says which nodes are unknowns.
                 `cut_space` assembles the system, from `links`, `walls` and `wall_readings`. `cut_balance`
-                finds its fluxes, and `near_wall` reads the result beside a wall.
+                finds its fluxes, and `near_wall` reads the result beside a wall. `moments` and `bends` hold
+                the terms that only a derivative in a wall's position needs.
     afterwards  `balance` finds the flux through each side. `far_field` says where an open grid cannot be
                 trusted, and `leaning` what the position of a jump within a cell is worth.
                 `penalties` serves fits.

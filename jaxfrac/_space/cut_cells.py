@@ -1,7 +1,7 @@
 """How a region cuts the cell of each node: the open share of its faces, its wall, and its volume.
 
-The level set is read at the corners of the cells. Taken as linear between them, it gives the `aperture` of
-each face, which is its share that lies inside. All else follows from the divergence theorem. Per unit of the
+The level set is read at the corners of the cells. From that, `apertures` finds the aperture of each face,
+which is its share that lies inside. All else follows from the divergence theorem. Per unit of the
 whole cell's volume, the wall's vector area is
 
     outward_k = (aperture below − aperture above) / size_k.
@@ -11,7 +11,7 @@ cell's centre. The vector area is shared among those planes by least squares, an
 
     outward = Σ_v λ_v n_v,     area = Σ_v λ_v,     fraction = (Σ_k mean aperture_k + Σ_v λ_v r_v) / ndim.
 
-On a smooth wall these are of second order. At a corner of the wall the apertures cut that corner off, but
+On a smooth wall these are of second order. At an edge of a wall in 3D the apertures cut that edge off, but
 `area` and `fraction` are linear in them, and so their errors cancel between neighbouring cells. The total
 area and volume of a polygon or a box are therefore exact, and so are their derivatives.
 
@@ -27,10 +27,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.arrays import along, cut, epsilon, float_type
+from .._base.arrays import along, cut, epsilon, float_type, pad
 from .._compiler.division import quotient
+from .apertures import apertures_of, around
 from .grid import axes_of
-from .regions import OPPOSITE, Level, Setting, unit_vector
+from .regions import OPPOSITE, Level, Region, Setting, unit_vector
 from .sampler import ABOVE, BELOW
 from .stand_ins import window_sums
 
@@ -83,17 +84,17 @@ class Lattice(NamedTuple):
 class CutCells(NamedTuple):
     """Holds the quantities above, on the whole grid."""
 
-    fraction: Array  # It is positive in every cell that has a corner inside, and otherwise zero.
+    fraction: Array  # It is positive in every cell that has a corner or part of a face inside, or else zero.
     apertures: tuple[Array, ...]  # on the faces across each axis
-    outward: Array  # with the axes first
     areas: Array  # with the walls first, in the order of the region's names
+    outward: Array  # with the walls first, and then the axes
     corners: Level  # with the corners of each cell first
 
 
-def cut_cells(level: Level, setting: Setting, wall_count: int) -> CutCells:
+def cut_cells(level: Level, setting: Setting, region: Region) -> CutCells:
     """Measures the cells, from the `level` at their corners."""
     lattice, ndim = Lattice.of(setting), setting.grid.ndim
-    apertures = tuple(_aperture(level.distance, axis) for axis in range(ndim))
+    apertures = apertures_of(level, lattice.sizes, region.has_vertices)
     below, above = ([cut(a, k, part) for k, a in enumerate(apertures)] for part in (BELOW, ABOVE))
     outward = jnp.stack([(a - b) / size for a, b, size in zip(below, above, lattice.sizes, strict=True)])
 
@@ -103,12 +104,17 @@ def cut_cells(level: Level, setting: Setting, wall_count: int) -> CutCells:
     normals = _without_facing_walls(normals, direction)
     shares = _share_out(outward, normals)
 
-    diagonals = lattice.diagonals[None]
-    reaches = (normals * corner_offsets(lattice)).sum(0) - jnp.clip(corners.distance, -diagonals, diagonals)
+    far = 1.5 * lattice.diagonals[None]  # A wall in the cell is at most one diagonal from its corners.
+    reaches = (normals * corner_offsets(lattice)).sum(0) - jnp.clip(corners.distance, -far, far)
     fraction = ((sum(below) + sum(above)) / 2 + (shares * reaches).sum(0)) / ndim
-    is_active, volumes = (corners.distance < 0).any(0), lattice.volumes
-    is_cut = is_active & (corners.distance >= 0).any(0)
+    faces, volumes = jnp.stack([*below, *above]), lattice.volumes
+    is_active = (corners.distance < 0).any(0) | (faces > 0).any(0)
+    is_cut = is_active & ((corners.distance >= 0).any(0) | (faces < 1).any(0))
     least = epsilon() ** 0.75  # It keeps a sliver's capacity positive, and is far below any error.
+    # A wall on a face leaves a fraction of 0 or 1, up to round-off. Clipping that must keep its derivative.
+    overshoot = lax.stop_gradient(fraction - jnp.clip(fraction, 2 * least, 1))
+    round_off = 2 * least + ndim * setting.tolerance / min(size.min() for size in lattice.sizes)
+    fraction -= jnp.where(abs(overshoot) < round_off, overshoot, 0)
     fraction = _kept_within(fraction, least, 1, is_cut, volumes)
 
     def area_of(number: int) -> Array:
@@ -117,21 +123,24 @@ def cut_cells(level: Level, setting: Setting, wall_count: int) -> CutCells:
         area = _kept_within(own.sum(0), jnp.where(is_own.all(0), shortest, 0), np.inf, is_cut, volumes)
         return jnp.where(is_cut, area, 0)
 
+    areas = jnp.stack([area_of(number) for number in range(len(region.names))])
     return CutCells(
         fraction=_same_at_both_ends(jnp.where(is_cut, fraction, is_active), setting.periodic),
         apertures=apertures,
-        outward=outward,
-        areas=jnp.stack([area_of(number) for number in range(wall_count)]),
+        areas=areas,
+        outward=_of_each_wall(outward, shares[None] * normals, corners.wall, areas),
         corners=corners,
     )
 
 
-def around(values: Array, axes: Sequence[int]) -> list[Array]:
-    """Lists the values at both ends of each cell along some axes, with the last axis changing fastest."""
-    parts = [values]
-    for axis in axes:
-        parts = [cut(part, axis, end) for part in parts for end in (BELOW, ABOVE)]
-    return parts
+def beside(values: Array, axis: int, step: int, setting: Setting) -> Array:
+    """Returns the value at the next node of the whole grid, on which a periodic axis has its ends twice."""
+    shifted = pad(values, axis, -step, step)
+    if axis not in setting.periodic:
+        return shifted
+    count = values.shape[axis]
+    is_end = along(np.arange(count) == (count - 1) * (step > 0), axis, values.ndim)
+    return jnp.where(is_end, cut(values, axis, slice(1, 2) if step > 0 else slice(-2, -1)), shifted)
 
 
 def corner_offsets(lattice: Lattice) -> Array:
@@ -149,33 +158,6 @@ def _same_at_both_ends(values: Array, axes: Sequence[int]) -> Array:
     return values
 
 
-def _aperture(distance: Array, axis: int) -> Array:
-    """Returns the inside share of each face across an axis. A face is a point, a segment or a rectangle."""
-    corners = around(distance, [k for k in range(distance.ndim) if k != axis])
-    if len(corners) == 1:
-        return (distance < 0).astype(distance.dtype)
-    if len(corners) == 2:
-        return _share_of_segment(*corners)
-    # Four triangles about the centre favour neither diagonal.
-    ring = jnp.stack([corners[k] for k in (0, 1, 3, 2)])
-    return _share_of_triangle(ring, jnp.roll(ring, 1, 0), ring.mean(0, keepdims=True)).mean(0)
-
-
-def _share_of_segment(a: Array, b: Array) -> Array:
-    """Returns the share of a segment on which a linear function is negative, from its values at the ends."""
-    is_cut = (a < 0) != (b < 0)
-    inner, outer = jnp.where(a < 0, a, b), jnp.where(a < 0, b, a)
-    return jnp.where(is_cut, quotient(inner, jnp.where(is_cut, inner - outer, 1)), a < 0)
-
-
-def _share_of_triangle(a: Array, b: Array, c: Array) -> Array:
-    """Does the same for a triangle. The line of zeros always crosses the edge from the least to the most."""
-    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
-    least, middle, most = jnp.minimum(low, c), jnp.maximum(low, jnp.minimum(high, c)), jnp.maximum(high, c)
-    crossing = _share_of_segment(least, most)
-    return crossing * _share_of_segment(least, middle) + (1 - crossing) * _share_of_segment(middle, most)
-
-
 def _without_facing_walls(normals: Array, direction: Array) -> Array:
     """Zeroes the normals of corners whose nearest wall is across a narrow part, and is not in the cell."""
     agreement = lax.stop_gradient((normals * direction[:, None]).sum(0))
@@ -185,8 +167,11 @@ def _without_facing_walls(normals: Array, direction: Array) -> Array:
 
 
 def _kept_within(values: Array, least: Array | float, most: float, is_cut: Array, volumes: Array) -> Array:
-    """Clips the values of the cut cells. To keep the sum, what is cut off goes to neighbours with room."""
-    clip = lambda values: jnp.where(values < least, least, jnp.where(values > most, most, values))
+    """Clips the values of the cut cells. To keep the sum, what is cut off goes to neighbours with room.
+
+    A value of exactly `least` counts as clipped, so that a cell with no area has no derivative of it either.
+    """
+    clip = lambda values: jnp.where(values <= least, least, jnp.where(values > most, most, values))
     clipped = clip(values)
     room = lax.stop_gradient(jnp.where(is_cut, jnp.minimum(clipped - least, most - clipped), 0))
     nearby_room = window_sums((room * volumes)[None], 3)[0]
@@ -194,6 +179,19 @@ def _kept_within(values: Array, least: Array | float, most: float, is_cut: Array
     return clip(
         clipped + room * window_sums(quotient(excess, jnp.where(nearby_room > 0, nearby_room, 1))[None], 3)[0]
     )
+
+
+def _of_each_wall(outward: Array, parts: Array, walls: Array, areas: Array) -> Array:
+    """Gives each wall the `parts` of the vector area that its corners have, and the rest by its area.
+
+    Where two walls meet, a flow along one of them must cross only the other. The rest is what the ridge term
+    of the least squares leaves over.
+    """
+    if len(areas) == 1:
+        return outward[None]
+    own = jnp.stack([jnp.where((walls == number)[None], parts, 0).sum(1) for number in range(len(areas))])
+    total = areas.sum(0, keepdims=True)
+    return own + quotient(areas, jnp.where(total > 0, total, 1))[:, None] * (outward - own.sum(0))[None]
 
 
 def _share_out(outward: Array, normals: Array) -> Array:

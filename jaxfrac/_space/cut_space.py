@@ -23,12 +23,13 @@ from .._base.arrays import along, cut, epsilon
 from .._compiler.division import quotient
 from .._compiler.xla import reduce_together
 from .assembly import Space, SpatialSystem, at_end
+from .bends import bent_by_flow, bent_by_revolution, gain_along_wall
 from .boundaries import Condition, Dirichlet, Flux, Neumann, Periodic, Robin, Side, Sides
 from .fields import Field
 from .geometry import Domain, Geometry, WallGeometry
 from .links import Links, Pinning
 from .operator import AxisWeights, Operator
-from .roles import NOBODY, Holding, Roles, assign_roles
+from .roles import NOBODY, Roles, assign_roles
 from .sampler import ABOVE, BELOW, Checks, Sampler
 from .wall_readings import faces_of, read_on_wall, seen_from
 from .walls import STIFF_WITHIN, Exchange, Medium, Wall, normal_part, part_conditions, slope_exchange
@@ -121,9 +122,9 @@ class CutSpace(Space):
         exchanges, is_free = {}, self.shares > 0
         for number, part in enumerate(self.conditions):
             if part.kind is Dirichlet:
-                exchanges[part.name] = self._held_exchange(sample, part, holders == number)
+                exchanges[part.name] = self._held_exchange(sample, part, holders == number, weights)
             elif isinstance(part, Wall):
-                exchanges[part.name] = self._wall_exchange(sample, part)
+                exchanges[part.name] = self._wall_exchange(sample, part, weights)
             elif part.kind is not Periodic:
                 exchanges[part.name] = self._side_exchange(sample, part, weights[part.axis])
         for wall in self.walls:
@@ -179,7 +180,9 @@ class CutSpace(Space):
 
     def _assign_roles(self) -> Roles:
         numbered = tuple((number, part.name) for number, part in self._holding)
-        return assign_roles(self.geometry, Holding(numbered, is_radial=self.operator.conserves))
+        robin = (wall for wall in self.walls if not wall.coefficient.zero)
+        fixed = {wall.name: wall.coefficient for wall in robin if wall.coefficient.is_fixed(self.grid.ndim)}
+        return assign_roles(self.geometry, numbered, fixed)
 
     def _held_values(self, sample: Sampler, u: Array, holding: Numbered) -> Array:
         """Overwrites the nodes that some of the Dirichlet walls and sides hold."""
@@ -190,14 +193,25 @@ class CutSpace(Space):
             )
         return u
 
-    def _held_exchange(self, sample: Sampler, part: Side | Wall, is_held: Array) -> Exchange:
-        """A Dirichlet wall or side acts only through the links to the nodes that it holds."""
+    def _held_exchange(
+        self, sample: Sampler, part: Side | Wall, is_held: Array, weights: Sequence[AxisWeights]
+    ) -> Exchange:
+        """A Dirichlet wall or side acts through the links to the nodes that it holds.
+
+        The links along a wall keep their whole width, and so what they bring to the lost share is taken off.
+        That needs the values at the feet of the nodes nearby, which only a plain formula gives.
+        """
         if isinstance(part, Side):
             return Exchange(is_stiff=is_held)
-        seen, target = self._seen(sample, part), self._read(sample, part, part.value)
+        seen, target = self._seen_bent(sample, part, weights), self._read(sample, part, part.value)
         is_near = (self.shares > 0) & (seen.area > 0) & (seen.depth < STIFF_WITHIN * seen.size)
         pinning = Pinning(is_held, depth=seen.depth, taken_depth=jnp.zeros(self.shape), target=target)
-        return Exchange(is_stiff=is_held | is_near, pinning=pinning)
+        exchange = Exchange(is_stiff=is_held | is_near, pinning=pinning)
+        if part.value.formula is None or part.value.nonlinear or target.size == 1:
+            return exchange
+        lost = sample.crop(self.roles.open_fraction * self.roles.lost[part.name])
+        gain = gain_along_wall(jnp.broadcast_to(target, self.shape), weights, sample)
+        return exchange._replace(forcing=-lost * gain)
 
     def _side_exchange(self, sample: Sampler, side: Side, weights: AxisWeights) -> Exchange:
         """A side of the grid acts as it does on a box, through the part of it that is in the domain."""
@@ -210,8 +224,8 @@ class CutSpace(Space):
             true_share=quotient(true, jnp.where(aperture > 0, aperture, 1)),
         )
 
-    def _wall_exchange(self, sample: Sampler, wall: Wall) -> Exchange:
-        seen, value = self._seen(sample, wall), self._read(sample, wall, wall.value)
+    def _wall_exchange(self, sample: Sampler, wall: Wall, weights: Sequence[AxisWeights]) -> Exchange:
+        seen, value = self._seen_bent(sample, wall, weights), self._read(sample, wall, wall.value)
         if wall.kind is Flux:
             exchange = Exchange(forcing=0.0 if wall.value.zero else seen.area * value)
         else:
@@ -234,10 +248,21 @@ class CutSpace(Space):
         """Reads a field on a side, or on a wall at the foot of each node."""
         if isinstance(part, Side):
             return sample.side(part.axis, part.end).nodes(field)
-        return read_on_wall(field, self._seen(sample, part), self.geometry.apertures, sample)
+        return read_on_wall(
+            field, self._seen(sample, part), self.geometry.apertures, sample.crop(self.roles.shares), sample
+        )
 
     def _seen(self, sample: Sampler, wall: Wall) -> WallGeometry:
         return seen_from(sample, self.roles.walls[wall.name], self.operator.for_weights(sample)[0].conserves)
+
+    def _seen_bent(self, sample: Sampler, wall: Wall, weights: Sequence[AxisWeights]) -> WallGeometry:
+        seen, (operator, reader) = self._seen(sample, wall), self.operator.for_weights(sample)
+        if operator.conserves:  # Only then does it feel that a radius is one.
+            seen = bent_by_revolution(seen, sample)
+        if all(drift.zero for drift in operator.drifts):
+            return seen
+        velocity = [(1 if operator.conserves else -1) * reader.nodes(drift) for drift in operator.drifts]
+        return bent_by_flow(seen, velocity, weights, sample)
 
     def _on_side(self, sample: Sampler, side: Side, apertures: Sequence[Array]) -> Array:
         """Returns the aperture of each cell towards a side, which is zero unless the cell is on it."""

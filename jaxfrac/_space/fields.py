@@ -117,6 +117,10 @@ class Field(eqx.Module):
             return True
         return self.formula.reads(axis) if self.formula else self.values.shape[axis] > 1
 
+    def is_fixed(self, ndim: int) -> bool:
+        """Says whether a field without parts depends on neither the time nor the solution."""
+        return self.formula is None or not (self.nonlinear or self.formula.reads(ndim))
+
     @property
     def points(self) -> list[PointOnGrid]:
         return [part for part in self.parts if isinstance(part, PointOnGrid)]

@@ -2,8 +2,8 @@
 
 Beside the cut cells, each node is given its *foot* on each wall: the nearest point there, which two steps of
 Newton's method find. Boundary values are read at the feet. All other data are read only inside the domain. So
-a node outside has a *stand-in*: its foot if its cell is partly inside, or else the stand-in of such a
-neighbour, or else the deepest node.
+a node outside has a *stand-in*: its foot or another point nearby if it is near the wall, and otherwise
+the deepest node.
 """
 
 import functools
@@ -18,12 +18,12 @@ from jax import Array, lax
 
 from .._base.arrays import along, cut, float_type, neighbour
 from .._base.checks import Check, Verdict, judge
-from .._compiler.division import quotient
 from .._compiler.entry import compiled
 from .._compiler.xla import block_constant_folding, everywhere
+from .apertures import around
 from .axis import NAMES
 from .boundaries import side_name
-from .cut_cells import CutCells, Lattice, around, cut_cells
+from .cut_cells import CutCells, Lattice, cut_cells
 from .regions import OPPOSITE, Level, Points, Region, Setting, dot, level_at
 from .stand_ins import StandIns, window_sums
 
@@ -31,6 +31,8 @@ INSET = 1e-3  # A foot lies this share of a cell inside its wall, where data tha
 # A part or a gap is thin below this many cells. Above √2, no square cell has corners on both of its sides.
 THIN = 1.5
 THINNEST = 0.02  # in cells; a part that is thinner still goes unnoticed
+FEET_WINDOW = 7  # nodes about a cut cell, along each axis, that have feet of their own; `bends` reads them
+TIP = 3  # cells; so far the tip of a sharp vertex can reach beyond the last corner that is inside
 SLACK = 0.02  # in cells; a point this far outside still counts as one on the wall
 
 EMPTY = (
@@ -106,7 +108,7 @@ def measure(region: Region, setting: Setting) -> Geometry:
     """Measures a region that has been put on the grid of `setting`."""
     region, lattice = block_constant_folding(region), Lattice.of(setting)
     corners, nodes = (level_at(region, points, setting) for points in (lattice.corners, lattice.nodes))
-    cells = cut_cells(corners, setting, len(region.names))
+    cells = cut_cells(corners, setting, region)
     is_active = cells.fraction > 0
     inside = is_active & (nodes.distance < 0)
 
@@ -115,8 +117,9 @@ def measure(region: Region, setting: Setting) -> Geometry:
     levels = [nodes if is_lone else level_at(part, lattice.nodes, setting) for part in parts]
     feet = jnp.stack([_feet(part, level, setting) for part, level in zip(parts, levels, strict=True)], 1)
     is_usable = level_at(region, list(lax.stop_gradient(feet)), setting).distance < 0
-    stand_ins = _stand_ins(cells, nodes, feet, is_usable, lattice)
-    feet = _near_walls(jnp.where(is_usable[None], feet, jnp.stack(stand_ins.points)[:, None]), cells.areas)
+    stand_ins = _stand_ins(cells, nodes, feet, is_usable, lattice, TIP if region.has_vertices else 1)
+    feet = jnp.where(is_usable[None], feet, jnp.stack(stand_ins.points)[:, None])
+    feet = _near_walls(feet, is_usable, cells.areas)
 
     walls = {
         name: WallGeometry(
@@ -148,7 +151,7 @@ def measure(region: Region, setting: Setting) -> Geometry:
 def measure_fraction(region: Region, setting: Setting) -> tuple[Array, Verdict, Verdict]:
     """Returns only the share of each cell that is inside, with the verdict on the input and the warning."""
     region = block_constant_folding(region)
-    cells = cut_cells(level_at(region, Lattice.of(setting).corners, setting), setting, len(region.names))
+    cells = cut_cells(level_at(region, Lattice.of(setting).corners, setting), setting, region)
     region, fixed_cells = lax.stop_gradient((region, cells))
     thickness = _thickness_checks(region, level_at(region, Lattice.of(setting).nodes, setting), setting)
     return cells.fraction, judge(_input_checks(region, fixed_cells, setting)), judge(thickness)
@@ -165,10 +168,7 @@ def has_area(geometry: Geometry) -> dict[str, Array]:
 
 def cut_parts(cells: CutCells, number: int) -> dict[str, Any]:
     """Returns the parts of one wall's `WallGeometry` that the cut cells give."""
-    area, total = cells.areas[number], cells.areas.sum(0)
-    share = 1 if len(cells.areas) == 1 else quotient(area, jnp.where(total > 0, total, 1))
-    outward = tuple(share * part for part in cells.outward)
-    return {"area": area, "outward": outward}
+    return {"area": cells.areas[number], "outward": tuple(cells.outward[number])}
 
 
 def _feet(region: Region, nodes: Level, setting: Setting) -> Array:
@@ -184,10 +184,11 @@ def _feet(region: Region, nodes: Level, setting: Setting) -> Array:
     return jnp.stack(step(first, level_at(region, first, setting)))
 
 
-def _near_walls(feet: Array, areas: Array) -> Array:
+def _near_walls(feet: Array, is_usable: Array, areas: Array) -> Array:
     """Gives the nodes that are far from a wall the foot of its largest cell, where its data surely hold."""
     areas, nodes = lax.stop_gradient(areas), range(1, areas.ndim)
-    is_near = window_sums((areas > 0).astype(areas.dtype), 3) > 0
+    is_within = lambda width: window_sums((areas > 0).astype(areas.dtype), width) > 0
+    is_near = is_within(3) | (is_within(FEET_WINDOW) & is_usable)
     numbers = jnp.arange(areas[0].size).reshape(1, *areas.shape[1:])
     is_largest = numbers == along(areas.reshape(len(areas), -1).argmax(1), 0, areas.ndim)
     largest = jnp.where(is_largest[None], feet, 0).sum([k + 1 for k in nodes], keepdims=True)
@@ -203,26 +204,36 @@ def _into_grid(points: Points, setting: Setting) -> list[Array]:
     return moved
 
 
-def _stand_ins(cells: CutCells, nodes: Level, feet: Array, is_usable: Array, lattice: Lattice) -> StandIns:
-    """A cut cell takes the foot on its largest wall or, failing that, one of its corners that is inside."""
+def _stand_ins(
+    cells: CutCells, nodes: Level, feet: Array, is_usable: Array, lattice: Lattice, rounds: int
+) -> StandIns:
+    """A cut cell takes the foot on its largest wall or, failing that, one of its corners that is inside.
+
+    In each of the `rounds`, the next nodes take the foot on their nearest wall, or a neighbour's stand-in.
+    """
     is_active, shape = cells.fraction > 0, cells.fraction.shape
     inside = is_active & (nodes.distance < 0)
     depths = lax.stop_gradient(jnp.where(inside, -nodes.distance, -jnp.inf))
     is_deepest = jnp.arange(depths.size).reshape(shape) == depths.argmax()
 
     largest_areas = lax.stop_gradient(jnp.where(is_usable, cells.areas, 0))
-    points = []
+    is_nearest = is_usable & (along(np.arange(len(is_usable)), 0, is_usable.ndim) == nodes.wall[None])
+    has_foot, points = is_nearest.any(0), []
+    has_own = inside | largest_areas.any(0) | (cells.corners.distance < 0).any(0)
     for k, (node, line) in enumerate(zip(lattice.nodes, lattice.corners, strict=True)):
         every_corner = around(jnp.broadcast_to(line, [n + 1 for n in shape]), range(len(shape)))
         corner = _first_of(every_corner, cells.corners.distance < 0)
         foot = _first_of(feet[k], largest_areas == largest_areas.max(0, keepdims=True))
+        nearest_foot = _first_of(feet[k], is_nearest)
         outside = jnp.where(largest_areas.any(0), foot, corner)
         deepest = jnp.where(is_deepest, node, 0).sum()
-        point = own = jnp.where(inside, node, jnp.where(is_active, outside, deepest))
-        for axis, step in itertools.product(range(len(shape)), (-1, 1)):
-            point = jnp.where(
-                ~is_active & neighbour(is_active, axis, step), neighbour(own, axis, step), point
-            )
+        point, is_found = jnp.where(inside, node, jnp.where(has_own, outside, deepest)), has_own
+        for _ in range(rounds):
+            found, was_found = point, is_found
+            for axis, step in itertools.product(range(len(shape)), (-1, 1)):
+                is_next = ~was_found & neighbour(was_found, axis, step)
+                beyond = jnp.where(has_foot, nearest_foot, neighbour(found, axis, step))
+                point, is_found = jnp.where(is_next, beyond, point), is_found | is_next
         points.append(point)
     # The cell of a node is clear of the wall if the wall's plane misses it by a tenth of its size.
     clearance = 0.6 * dot([abs(n) for n in nodes.normal], lattice.sizes)

@@ -32,7 +32,7 @@ class Pinning(NamedTuple):
     """Says which nodes one wall pins."""
 
     is_pinned: Array
-    depth: Array  # of each node below the wall; for a Dirichlet wall it is the ψ of `roles`
+    depth: Array  # of each node below the wall, as `bends` corrects it
     taken_depth: Array  # at which a pinned node is taken to lie
     target: Array
     has_target: Array | bool = True  # A weak Robin wall has none.

@@ -19,7 +19,7 @@ from .interpolation import Shares, combine
 from .regions import level_at
 
 WIDTH = 4  # nodes along each axis
-INWARDS = 0.9  # in cells; moved so far, the nodes still surround the point, and three layers are inside
+INWARDS = 1.01  # in cells; moved so far, three layers of nodes are inside, even if a fourth is on the wall
 NEAR = 0.3  # in cells squared; within the root of this, a node's weight no longer rises
 # These keep a fit to few nodes, as in a corner, from curving or sloping wildly. They stand beside weights of
 # about one.

@@ -1,9 +1,9 @@
 """Sharing out a `Point` beside a wall.
 
 On a box, node i takes the share `hatᵢ` of a point, which is the weight of linear interpolation. In a domain
-that share is in proportion to the part of the node's cell that the walls leave open:
+a node with less than a quarter of its cell takes less, so that a sliver is not flooded:
 
-    bᵢ = hatᵢ openᵢ / Σ hat · open.
+    bᵢ = hatᵢ openᵢ / Σ hat · open,     with  open = min(4 · open_fraction, 1).
 
 A Dirichlet wall leaves every cell open, but absorbs at once what is put on it. The effect of a point inside
 vanishes in proportion to its depth `Σ b · depth`, in which the held nodes count as negative. So the free
@@ -32,7 +32,7 @@ from .sampler import Sampler
 def place(geometry: Geometry, roles: Roles, held_by: tuple[str, ...], point: list[Array]) -> Placement:
     """`held_by` names the Dirichlet walls."""
     is_free, is_held = roles.shares > 0, roles.holders != NOBODY
-    opened = jnp.where(is_free | is_held, roles.open_fraction, 0)
+    opened = jnp.where(is_free | is_held, jnp.minimum(4 * roles.open_fraction, 1), 0)
     hats = Sampler(axes_of(geometry.domain.setting.grid)).hats(point)
     total = (hats * opened).sum()
     opened = _over(opened, total)

@@ -22,6 +22,10 @@ TIE_BREAK = 1e-3  # This share of the distance from the line settles a tie, and 
 class Polygon(Primitive):
     vertices: Array
 
+    @property
+    def has_vertices(self) -> bool:
+        return True
+
     def on(self, setting: Setting) -> Region:
         self.require_dimension("polygon", 2, setting.grid)
         return self

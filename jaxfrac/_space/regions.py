@@ -85,6 +85,11 @@ class Region(eqx.Module):
     def names(self) -> tuple[str, ...]:
         raise NotImplementedError
 
+    @property
+    def has_vertices(self) -> bool:
+        """Whether its wall has straight pieces, which may meet others at an angle."""
+        return False
+
     def on(self, setting: Setting) -> "Region":
         """Returns the region as it is used on one grid, and refuses a grid of the wrong dimension."""
         raise NotImplementedError
@@ -185,6 +190,10 @@ class Cuboid(Primitive):
     low: Array
     high: Array
 
+    @property
+    def has_vertices(self) -> bool:
+        return True
+
     def on(self, setting: Setting) -> Region:
         self.require_dimension("box", self.low.shape[-1], setting.grid)
         return self
@@ -213,6 +222,10 @@ class Complement(Region):
     def names(self) -> tuple[str, ...]:
         return self.inner.names
 
+    @property
+    def has_vertices(self) -> bool:
+        return self.inner.has_vertices
+
     def on(self, setting: Setting) -> Region:
         return Complement(self.inner.on(setting))
 
@@ -232,6 +245,10 @@ class Union(Region):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in self.parts for name in part.names))
+
+    @property
+    def has_vertices(self) -> bool:
+        return any(part.has_vertices for part in self.parts)
 
     def on(self, setting: Setting) -> Region:
         return Union(tuple(part.on(setting) for part in self.parts))

@@ -99,7 +99,7 @@ def slope_exchange(seen: WallGeometry, value: Array, coefficient: Array | None, 
     is_cut, denominator, exchange = seen.area > 0, jnp.ones(()), Exchange()
     depth = jnp.where(is_cut, seen.depth, 0)
     if coefficient is not None:
-        pinning = _robin_pinning(seen, value, coefficient)
+        pinning = robin_pinning(seen, value, coefficient)
         depth = jnp.where(pinning.is_pinned, pinning.taken_depth, depth)
         denominator = jnp.maximum(1 + coefficient * depth, abs(coefficient) * seen.size * PINNED_WITHIN / 2)
         is_stiff = is_cut & (denominator < STIFF_WITHIN * coefficient * seen.size)
@@ -114,7 +114,7 @@ def slope_exchange(seen: WallGeometry, value: Array, coefficient: Array | None, 
     return exchange._replace(own=own, forcing=conductance * value)
 
 
-def _robin_pinning(seen: WallGeometry, value: Array, coefficient: Array) -> Pinning:
+def robin_pinning(seen: WallGeometry, value: Array, coefficient: Array) -> Pinning:
     """The target lies `1 / coefficient` outside the wall, and so can be reached only within a cell."""
     is_strong = coefficient * seen.size > 0.5
     length = quotient(jnp.ones(()), jnp.where(is_strong, coefficient, 1))

@@ -280,34 +280,6 @@ def test_a_periodic_row_of_cylinders_conducts_alike_wherever_the_seam_lies():
 
 
 @pytest.mark.slow
-def test_a_vertex_moves_a_robin_wall():
-    """A rectangle that is turned against the grid has the product of two slabs' modes."""
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
-
-    def slab(half):
-        x = np.arange(1, 60) * np.pi - 2.5
-        for _ in range(100):
-            x = np.arange(59) * np.pi + np.arctan(2 * half / x)
-        return (
-            4
-            * half
-            * np.sum(np.sin(x) ** 2 / (x * x + x * np.sin(x) * np.cos(x)) * np.exp(-0.1 * (x / half) ** 2))
-        )
-
-    def mass(half):
-        corners = jnp.array([[-half, -0.5], [half, -0.5], [half, 0.5], [-half, 0.5]]) @ turn
-        problem = jf.Problem(jf.Caputo(1), PLAIN, 1.0, boundary=jf.Robin(2), domain=jf.Shape.polygon(corners))
-        return jf.solve(
-            problem, square(64), jf.graded_mesh(0.1, 40, 2), save_at=[0.1], damped_steps=2
-        ).integral()[0]
-
-    both = jax.jit(lambda half: jax.jvp(mass, (half,), (1.0,)))
-    for half in np.linspace(0.6, 0.7, 7):
-        right = slab(0.5) * np.array([slab(half), (slab(half + 1e-5) - slab(half - 1e-5)) / 2e-5])
-        np.testing.assert_allclose(both(half), right, rtol=1e-2)
-
-
-@pytest.mark.slow
 def test_refine_gives_an_honest_bound_also_of_a_run_that_is_compiled_already():
     @jax.jit
     def mass(grid, radius):

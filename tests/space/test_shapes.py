@@ -55,6 +55,14 @@ def test_a_polygon_has_its_exact_area_and_perimeter_and_their_derivatives():
     assert (closed.min(), closed.max()) == (0, 1)
 
 
+@pytest.mark.parametrize("ndim", [1, 2])
+def test_a_wall_within_round_off_of_a_face_keeps_its_derivative(ndim):
+    grid = jf.Grid([(0, 1)] * ndim, 50)
+    size = lambda edge: grid.integrate(jf.Shape.box([0.1] * ndim, [edge, 0.9][:ndim]).fraction(grid))
+    edges = (np.arange(21, 90, 2)[:, None] / 100 + [-1e-13, -1e-15, 0, 1e-15, 1e-14, 2e-14, 1e-13]).ravel()
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(size)))(edges), 0.8 ** (ndim - 1), rtol=1e-3)
+
+
 def test_a_mask_has_the_area_and_perimeter_of_its_smooth_outline():
     x = (np.arange(100) + 0.5) / 50 - 1
     pixels = 255 * (np.hypot(x[:, None] - 0.013, x / 0.6) < 0.9)
