@@ -90,6 +90,11 @@ class Region(eqx.Module):
         """Whether its wall has straight pieces, which may meet others at an angle."""
         return False
 
+    @property
+    def is_round(self) -> bool:
+        """Whether its wall is known to be straight nowhere."""
+        return False
+
     def on(self, setting: Setting) -> "Region":
         """Returns the region as it is used on one grid, and refuses a grid of the wrong dimension."""
         raise NotImplementedError
@@ -165,6 +170,10 @@ class Ball(Primitive):
     centre: Array
     radius: Array
 
+    @property
+    def is_round(self) -> bool:
+        return True
+
     def on(self, setting: Setting) -> Region:
         self.require_dimension("ball", self.centre.shape[-1], setting.grid)
         return self
@@ -226,6 +235,10 @@ class Complement(Region):
     def has_vertices(self) -> bool:
         return self.inner.has_vertices
 
+    @property
+    def is_round(self) -> bool:
+        return self.inner.is_round
+
     def on(self, setting: Setting) -> Region:
         return Complement(self.inner.on(setting))
 
@@ -249,6 +262,10 @@ class Union(Region):
     @property
     def has_vertices(self) -> bool:
         return any(part.has_vertices for part in self.parts)
+
+    @property
+    def is_round(self) -> bool:
+        return all(part.is_round for part in self.parts)
 
     def on(self, setting: Setting) -> Region:
         return Union(tuple(part.on(setting) for part in self.parts))

@@ -69,14 +69,17 @@ def assign_roles(geometry: Geometry, holding: Holding, coefficients: dict[str, F
     is_held = holders != NOBODY
     is_free = (fraction > 0) & (open_fraction > 0) & ~is_held
     shares, weights, apertures = jnp.where(is_free, open_fraction, 0), fraction, open_apertures
-    if len(held_by) < len(walls):
+    at_feet = {name: _at_feet(field, walls[name], geometry) for name, field in coefficients.items()}
+    moved = shares
+    # On a round wall the swings cancel anyway, and handing on the moments would only cost accuracy.
+    if len(held_by) < len(walls) and not geometry.domain.region.is_round:
         handed = handed_inwards(open_fraction, open_apertures, geometry.corners, setting)
-        moved = shares_after(handed, shares, setting)
-        for name, field in coefficients.items():
-            coefficient = _at_feet(field, walls[name], geometry)
-            moved = shares_after(handed_to_pinned(moved, walls[name], coefficient, setting), moved, setting)
+        moved = shares_after(handed, moved, setting)
+        for name, coefficient in at_feet.items():
             apertures = widened(apertures, handed, walls[name], coefficient)
-        shares, weights = moved, weights + (moved - shares)
+    for name, coefficient in at_feet.items():
+        moved = shares_after(handed_to_pinned(moved, walls[name], coefficient, setting), moved, setting)
+    shares, weights = moved, weights + (moved - shares)
 
     lost = {
         name: _half_links_lost(walls[name], is_free, holders == n, setting) for name, n in held_by.items()
